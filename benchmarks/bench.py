@@ -167,7 +167,7 @@ async def _slow_link(kind, query, duration):
             await asyncio.sleep(link.turnaround + (len(request) + len(replies[0])) * link.byte_time)
             return replies
 
-        plc.stage.intercept = slow
+        plc.server.intercept = slow
         await plant.start()
         await plant.mqtt.wait("plc/n/d/data")
         await asyncio.sleep(duration)

@@ -41,7 +41,7 @@ class Victim:
         self.calm = False
         self._rng, self._faults, self._fault, self._count = rng, faults, None, 0
         self._answer, device.simulator.answer = device.simulator.answer, self._answer_request
-        device.stage.intercept = self._deliver
+        device.server.intercept = self._deliver
 
     @staticmethod
     def is_true(tag, value):
@@ -107,12 +107,12 @@ async def storm(plant, relay, victims, rng, faults, seconds):
             await plant.stop(signal.SIGKILL)
             await plant.start(wait=False)
         else:
-            stage = rng.choice(
-                [each.device.stage for each in victims.values() if not each.device.stage.link.serial]
+            server = rng.choice(
+                [each.device.server for each in victims.values() if not each.device.server.link.serial]
             )
-            await stage.__aexit__()
+            await server.__aexit__()
             await asyncio.sleep(outage)
-            await stage.__aenter__()
+            await server.__aenter__()
 
 
 async def command(plant, victims, rng, sent):

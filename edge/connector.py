@@ -7,20 +7,22 @@ from collections.abc import Coroutine, Sequence
 from contextlib import AsyncExitStack, suppress
 
 from edge.commands.gate import Gate
-from edge.commands.ledger import Ledger
 from edge.config.load import Config
 from edge.config.settings import Settings
 from edge.links.channel import Trace
 from edge.links.link import Link, parse_endpoint
 from edge.links.network import describe
-from edge.polling.listener import Listener
-from edge.polling.worker import LinkOwner, Worker
+from edge.polling.listening_worker import ListeningWorker
+from edge.polling.polling_worker import PollingWorker
+from edge.polling.worker import Worker
+from edge.state import DeviceState, LiveState
+from edge.storage.database import StorageError, claim_directory
+from edge.storage.journal import Journal
+from edge.storage.ledger import Ledger
 from edge.tasks import cancel, first_of
-from edge.uplink.database import StorageError, claim_directory
-from edge.uplink.journal import Journal
+from edge.unit_memory import UnitMemory
 from edge.uplink.publisher import Identity, UplinkSettings
 from edge.uplink.uplink import Uplink
-from edge.web.board import Board, DeviceState
 from edge.web.server import serving
 
 log = logging.getLogger(__name__)
@@ -37,17 +39,18 @@ class Connector:
     def __init__(self, config: Config, shard: int = 0, trace: Trace | None = None) -> None:
         settings = config.settings
         self.config = config
-        self.board = Board(settings.node, settings.read_only)
+        self.live = LiveState(settings.node, settings.read_only)
         self._shard = shard
         self._trace = trace
         # Shard 0 has data_dir itself, so that a lone connector's journal is found when shards are added.
         directory = settings.data_dir / f"shard-{shard}" if shard else settings.data_dir
         self._directory = directory if settings.journal.storage == "disk" else None
-        self._journal = Journal(self._directory, settings.journal, self.board.journal)
-        self._ledger = Ledger(self._directory, self.board.journal)
-        self._gate = Gate(self.board, self._ledger, settings.commands.max_wait)
-        self._uplink = Uplink(self._uplink_settings(settings), self._journal, self.board, self._gate)
-        self._owners: dict[Link, tuple[LinkOwner, asyncio.Task[None]]] = {}
+        self._journal = Journal(self._directory, settings.journal, self.live.journal)
+        self._ledger = Ledger(self._directory, self.live.journal)
+        self._gate = Gate(self.live, self._ledger, settings.commands.max_wait)
+        self._uplink = Uplink(self._uplink_settings(settings), self._journal, self.live, self._gate)
+        self._owners: dict[Link, tuple[Worker, asyncio.Task[None]]] = {}
+        self._memories: dict[str, UnitMemory] = {}
         self._origin = asyncio.get_running_loop().time()
         self._stopping = asyncio.Event()
         self._changing = asyncio.Lock()
@@ -63,13 +66,13 @@ class Connector:
             self._origin = asyncio.get_running_loop().time()
             await self._apply(self.config)
             services = [self._start(part.run()) for part in (self._journal, self._gate)]
-            services.append(self._start(self._keep_pulse()))
+            services.append(self._start(self._keep_watch()))
             uplink = self._start(self._uplink.run())
-            self.board.ready = True
+            self.live.ready = True
             try:
                 await self._stopping.wait()
             finally:
-                self.board.ready = False
+                self.live.ready = False
                 await self._wind_down(uplink)
                 await cancel(*services)
         if self._crash:
@@ -96,39 +99,38 @@ class Connector:
         http = self.config.settings.http
         if http.listen != "off":
             try:
-                stack.enter_context(serving(*parse_endpoint(http.listen), self.board, http.page))
+                stack.enter_context(serving(*parse_endpoint(http.listen), self.live, http.page))
             except OSError as error:
                 raise StartError(f"cannot listen on {http.listen} (http.listen): {describe(error)}") from None
             log.info("status page, probes and metrics: http://%s/", http.listen)
-        if waiting := self.board.journal.messages:
+        if waiting := self.live.journal.messages:
             log.info("%d messages wait in the journal", waiting)
 
     async def _apply(self, config: Config) -> None:
-        board, settings, before = self.board, config.settings, self.board.devices
-        same_rights = settings.read_only == board.read_only
+        live, settings, before = self.live, config.settings, self.live.devices
+        same_rights = settings.read_only == live.read_only
         states: dict[str, DeviceState] = {}
         links: dict[Link, list[DeviceState]] = {}
         for device in config.devices:
             if device.shard == self._shard:
                 old = before.get(device.name)
+                memory = self._memories.setdefault(device.unit, UnitMemory(device.unit))
                 kept = old and same_rights and old.device.fingerprint == device.fingerprint
-                states[device.name] = state = old if old and kept else DeviceState(device)
-                if old and not kept and old.device.protocol == device.protocol:
-                    device.driver.inherit(old.device.driver)
+                states[device.name] = state = old if old and kept else DeviceState(device, memory)
                 links.setdefault(device.link, []).append(state)
-        board.read_only = settings.read_only
+        live.read_only = settings.read_only
         await self._retire([link for link in self._owners if link not in links or not same_rights])
 
         self.config, self._gate.max_wait = config, settings.commands.max_wait
-        board.node, board.devices = settings.node, states
-        board.elsewhere = frozenset(device.name for device in config.devices) - states.keys()
+        live.node, live.devices = settings.node, states
+        live.elsewhere = frozenset(device.name for device in config.devices) - states.keys()
         for link, members in links.items():
             if link not in self._owners:
-                kind = Listener if link.listens else Worker
+                kind = ListeningWorker if link.listens else PollingWorker
                 owner = kind(link, self._uplink, self._origin, settings.read_only, self._trace)
                 self._owners[link] = (owner, self._start(owner.run()))
             self._owners[link][0].assign(members)
-        self._gate.runners = {name: self._owners[state.device.link][0] for name, state in states.items()}
+        self._gate.workers = {name: self._owners[state.device.link][0] for name, state in states.items()}
         self._uplink.configure(self._uplink_settings(settings), before)
         tags = sum(len(state.device.tags) for state in states.values())
         log.info(
@@ -154,11 +156,11 @@ class Connector:
         with suppress(StorageError, TimeoutError):
             await asyncio.wait_for(self._journal.flush(), 5)
 
-    async def _keep_pulse(self) -> None:
+    async def _keep_watch(self) -> None:
         while True:
-            self.board.pulse = time.monotonic()
+            self.live.loop_seen = time.monotonic()
             stuck = next((link for link, (owner, _) in self._owners.items() if owner.stuck), None)
-            self.board.stuck = f"the worker of {stuck} is stuck" if stuck else None
+            self.live.stuck = f"the worker of {stuck} is stuck" if stuck else None
             await asyncio.sleep(1)
 
     def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:

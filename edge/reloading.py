@@ -45,20 +45,20 @@ class Reloader:
                 await asyncio.wait_for(self._asked.wait(), _LOOK_EVERY)
             before, seen = seen, stamps(self._loaded)
             # A file that is still changing may be half written, and half a tag list is a valid one.
-            if self._connector.board.ready and (self._asked.is_set() or self._loaded != seen == before):
+            if self._connector.live.ready and (self._asked.is_set() or self._loaded != seen == before):
                 self._asked.clear()
                 await self._reload(seen)
             elif self._asked.is_set():
                 await asyncio.sleep(0.1)
 
     async def _reload(self, seen: Stamps) -> None:
-        board, files = self._connector.board, list(seen)
+        live, files = self._connector.live, list(seen)
         try:
             config = await asyncio.to_thread(self._load)
             await self._connector.reload(config)
         except Exception as error:  # not even a fault of ours in reading a file may stop a running plant
             files += getattr(error, "files", ())
-            board.config_error = str(error)
+            live.config_error = str(error)
             log.error(
                 "the new configuration is refused, and the old one runs on:",
                 exc_info=not isinstance(error, ConfigError | ValueError),
@@ -66,7 +66,7 @@ class Reloader:
             for line in str(error).splitlines():
                 log.error("%s", line)
         else:
-            files, board.config_error = list(config.files), None
+            files, live.config_error = list(config.files), None
             announce(config)
             log.info("reloaded %s", config.path)
         self._loaded = {path: seen.get(path, stamp) for path, stamp in stamps(files).items()}

@@ -4,22 +4,22 @@ import asyncio
 from collections.abc import Awaitable
 
 
-class Alarm:
-    """A sleep that can be cut short, for one sleeper. It costs less than an Event with a timeout."""
+class Sleeper:
+    """A sleep that can be cut short, for one task. It costs less than an Event with a timeout."""
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._waiter: asyncio.Future[None] | None = None
 
-    async def wait(self, until: float) -> None:
+    async def sleep_until(self, when: float) -> None:
         self._waiter = self._loop.create_future()
-        timer = self._loop.call_at(until, self.ring)
+        timer = self._loop.call_at(when, self.wake)
         try:
             await self._waiter
         finally:
             timer.cancel()
 
-    def ring(self) -> None:
+    def wake(self) -> None:
         if self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
 

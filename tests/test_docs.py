@@ -4,7 +4,7 @@ from typing import get_args
 
 from prometheus_client import generate_latest
 
-from edge.web.board import Board
+from edge.state import LiveState
 from edge.web.metrics import registry_for
 from scripts.reference import PAGE, refreshed
 from topics.commands import Code
@@ -21,7 +21,7 @@ def test_the_tables_of_keys_are_those_of_the_models():
 
 
 def test_every_error_code_and_metric_is_documented():
-    metrics = re.findall(r"# TYPE plc_edge_(\w+)", generate_latest(registry_for(Board("n"))).decode())
+    metrics = re.findall(r"# TYPE plc_edge_(\w+)", generate_latest(registry_for(LiveState("n"))).decode())
     assert [name for name in metrics if f"`{name}`" not in text("docs/operations.md")] == []
     assert [code for code in get_args(Code) if f"`{code}`" not in text("docs/topics.md")] == []
 

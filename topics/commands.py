@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NoReturn, Self
 
@@ -19,6 +19,8 @@ Code = Literal[
     "bad_value", "out_of_range", "expired", "retained", "id_reused", "busy", "unavailable",
     "offline", "refused", "timeout", "bad_reply", "unverified", "interrupted", "internal",
 ]  # fmt: skip
+Reply = Callable[[Mapping[str, Any]], None]
+"""Takes a command's result to whoever sent it."""
 
 
 class Rejection(Exception):

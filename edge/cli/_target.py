@@ -12,12 +12,12 @@ import click
 
 from edge.cli._common import Mistakes, echo_json, load_or_exit, split_pair
 from edge.commands.execute import execute
-from edge.commands.orders import ReadOrder, check, suggestion
+from edge.commands.orders import ReadOrder, check
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, parse_document
 from edge.config.problems import ConfigError, Findings
 from edge.config.settings import TYPE_ALIASES, fold
-from edge.config.tags import tag_from
+from edge.config.tags import DeviceRules, tag_from
 from edge.links.channel import Channel, Direction
 from edge.links.line import Line
 from edge.links.link import Link
@@ -26,6 +26,7 @@ from edge.protocols.device import Device
 from edge.protocols.registry import PROTOCOLS
 from edge.protocols.tag import Tag
 from edge.simulation.places import simulated
+from edge.suggestions import suggestion
 from edge.units import now_ms
 from topics.commands import Command, Outcome, Rejection, result
 
@@ -77,7 +78,8 @@ class Target:
             case [*address, kind] if address and fold(kind) in TYPE_ALIASES:
                 keys |= {"address": ":".join(address), "type": kind}
         try:
-            return tag_from(keys, self.device.driver)
+            device = self.device
+            return tag_from(keys, DeviceRules(device.driver, device.word_order, device.byte_order))
         except ValueError as error:
             hint = suggestion(text, self.device.tags) or "."
             known = f"{self.device.name} has no tag {text!r}{hint} As an address: "

@@ -154,7 +154,7 @@ def _introduce(config: Config, root: str, sparkplug: bool) -> None:
 
 
 async def _write(observer: Connection, connector: Connector, root: str, sparkplug: bool) -> None:
-    while not connector.board.broker.up:
+    while not connector.live.broker.up:
         await asyncio.sleep(0.05)
     await asyncio.sleep(1.5)
     device, tag, value = _example(connector.config)

@@ -10,14 +10,14 @@ from typing import Any, Protocol
 import orjson
 
 from edge.commands.execute import describe
-from edge.commands.ledger import Entry, Ledger, key_of
-from edge.commands.orders import Order, check, suggestion
+from edge.commands.orders import Order, check
 from edge.logs import Throttle
+from edge.state import DeviceState, LiveState
+from edge.storage.database import StorageError
+from edge.storage.ledger import Claim, Ledger, key_of
+from edge.suggestions import suggestion
 from edge.units import now_ms
-from edge.uplink.database import StorageError
-from edge.uplink.publisher import Reply
-from edge.web.board import Board, DeviceState
-from topics.commands import Command, Outcome, Rejection, result
+from topics.commands import Command, Outcome, Rejection, Reply, result
 
 log = logging.getLogger(__name__)
 audit = logging.getLogger("edge.audit")
@@ -36,7 +36,7 @@ class Job:
     finish: Callable[[Outcome], None]
 
 
-class Runner(Protocol):
+class JobQueue(Protocol):
     """The worker of a link, as the gate sees it."""
 
     def submit(self, job: Job) -> None:
@@ -53,10 +53,10 @@ class _Arrival:
 
 
 class Gate:
-    def __init__(self, board: Board, ledger: Ledger, max_wait: float) -> None:
-        self.runners: Mapping[str, Runner] = {}
+    def __init__(self, live: LiveState, ledger: Ledger, max_wait: float) -> None:
+        self.workers: Mapping[str, JobQueue] = {}
         self.max_wait = max_wait
-        self._board = board
+        self._live = live
         self._ledger = ledger
         self._arrivals: list[_Arrival] = []
         self._unrecorded: list[tuple[Command, bytes]] = []
@@ -76,7 +76,7 @@ class Gate:
         self._unanswered += 1
         if command.rejection:
             self._reject(arrival, command.rejection)
-        elif command.device not in self._board.devices:
+        elif command.device not in self._live.devices:
             self._reject(arrival, self._no_such_device(command))
         elif self._unanswered > MOST_WAITING:
             self._reject(
@@ -87,8 +87,8 @@ class Gate:
             self._work.set()
 
     def refresh(self, device: str, tags: Collection[str]) -> None:
-        if runner := self.runners.get(device):
-            runner.refresh(device, tags)
+        if worker := self.workers.get(device):
+            worker.refresh(device, tags)
 
     async def settle(self) -> None:
         """Return when every command has its answer, and every answer is recorded."""
@@ -138,15 +138,15 @@ class Gate:
     def _start(self, arrival: _Arrival) -> None:
         command, finish = arrival.command, partial(self._finish, arrival)
         try:
-            if (state := self._board.devices.get(command.device)) is None:
+            if (state := self._live.devices.get(command.device)) is None:
                 raise self._no_such_device(command)
-            order = check(command, state.device, self._board.read_only)
+            order = check(command, state.device, self._live.read_only)
         except Rejection as rejection:
             finish(rejection.outcome)
         except Exception as error:  # a driver's `prepare` is at fault, and the gate must outlive it
             finish(Outcome("rejected", *describe(error)))
         else:
-            self.runners[command.device].submit(Job(state, order, arrival.deadline, finish))
+            self.workers[command.device].submit(Job(state, order, arrival.deadline, finish))
 
     def _finish(self, arrival: _Arrival, outcome: Outcome) -> None:
         command = arrival.command
@@ -159,7 +159,7 @@ class Gate:
             self._unrecorded.append((command, orjson.dumps(message)))
             self._work.set()
 
-    def _repeat(self, arrival: _Arrival, entry: Entry) -> None:
+    def _repeat(self, arrival: _Arrival, entry: Claim) -> None:
         command = arrival.command
         first = self._repeats.get(_key(command))
         if entry.fingerprint != command.fingerprint:
@@ -175,7 +175,7 @@ class Gate:
             self._answer(arrival, result(command, outcome, now_ms()), repeated=True)
 
     def _no_such_device(self, command: Command) -> Rejection:
-        hint = suggestion(command.device, self._board.devices)
+        hint = suggestion(command.device, self._live.devices)
         return Rejection("unknown_device", f"there is no device {command.device!r}{hint}")
 
     def _reject(self, arrival: _Arrival, rejection: Rejection) -> None:
@@ -185,8 +185,8 @@ class Gate:
         command = arrival.command
         self._unanswered -= 1
         arrival.reply(message)
-        state = self._board.devices.get(command.device)
-        (state.commands if state else self._board.stray_commands)[message["status"]] += 1
+        state = self._live.devices.get(command.device)
+        (state.commands if state else self._live.stray_commands)[message["status"]] += 1
         fields = {
             "device": command.device,
             "action": command.action,
@@ -199,7 +199,7 @@ class Gate:
         }
         line = " ".join(f"{key}={_quoted(key, value)}" for key, value in fields.items() if value)
         audit.info("command %s", line, extra={"fields": fields})
-        self._board.commands.appendleft({**fields, "request": str(fields["request"])[:200], "ts": now_ms()})
+        self._live.commands.appendleft({**fields, "request": str(fields["request"])[:200], "ts": now_ms()})
 
 
 def _key(command: Command) -> tuple[str, str]:

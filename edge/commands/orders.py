@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import Any
 
 import orjson
@@ -13,6 +12,7 @@ from edge.protocols.driver import Operation
 from edge.protocols.memory import Area, Write
 from edge.protocols.tag import OutOfRange, Tag
 from edge.protocols.values import Value
+from edge.suggestions import suggestion
 from topics.commands import MAX_TAGS, Code, Command, Rejection
 
 
@@ -52,12 +52,6 @@ def check(command: Command, device: Device, read_only: bool) -> Order:
     if read_only and (isinstance(order, WriteOrder) or order.changes):
         raise Rejection("read_only", "the connector is set to read_only")
     return order
-
-
-def suggestion(word: str, known: Collection[str]) -> str:
-    """The end of a sentence about a name that does not exist."""
-    close = get_close_matches(word, known, 1) if len(word) < 80 and len(known) <= 2000 else []
-    return f"; did you mean {close[0]!r}?" if close else ""
 
 
 def _only(body: Mapping[str, Any], *fields: str) -> None:

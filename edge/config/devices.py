@@ -8,18 +8,19 @@ from typing import Any, TypeVar
 import orjson
 from pydantic import BaseModel, ValidationError
 
-from edge.commands.orders import suggestion
 from edge.config.document import Map, line_of
 from edge.config.problems import Findings, explain
 from edge.config.settings import DeviceSettings, fold
 from edge.config.tag_lists import TagLists
-from edge.config.tags import TagEntry, build_tags
+from edge.config.tags import DeviceRules, TagEntry, build_tags
 from edge.links.line import Timing
 from edge.links.link import Link, parse_link
 from edge.protocols.device import Device
 from edge.protocols.driver import Action, Driver
 from edge.protocols.registry import PROTOCOLS, driver_class
 from edge.protocols.tag import Tag
+from edge.suggestions import suggestion
+from edge.units import show_duration
 
 MAX_TAGS = 1_000_000
 
@@ -57,7 +58,8 @@ class DeviceBuilder:
             if options is None:  # go on with the keys that are right, so that the tags are checked too
                 options = _with_valid_keys(kind.options_model, own)
             driver = _driver(kind, options, block.get("link"), fault)
-        tags, digest = self._tags(block, driver, fault)
+        own_rules = (settings.word_order, settings.byte_order, settings.max_read) if settings else ()
+        tags, digest = self._tags(block, DeviceRules(driver, *own_rules) if driver else None, fault)
         if driver is None:
             return None
         allowed = _allowed(block.get("allow", []), driver, protocol, fault)
@@ -70,18 +72,29 @@ class DeviceBuilder:
             return None
         timeout = settings.timeout or driver.default_timeout
         late_replies = driver.link.serial or driver.link.datagrams
-        quiet = (timeout if late_replies else 0) if settings.quiet is None else settings.quiet
+        usual_quiet = max(timeout, driver.longest_reply - timeout) if late_replies else 0
+        quiet = usual_quiet if settings.quiet is None else settings.quiet
+        if late_replies and timeout + quiet < driver.longest_reply:
+            self._findings.warn(
+                self._file,
+                line_of(block, "quiet"),
+                f"{label}timeout and quiet together are less than the {show_duration(driver.longest_reply)} "
+                "that this device may take to reply, so a late reply could pass for another tag's value",
+            )
         return Device(
             settings.name,
             protocol,
             driver,
             tags,
-            Timing(timeout, quiet, driver.gap, settings.retries),
+            Timing(timeout, quiet, max(driver.gap, settings.gap), settings.retries),
             settings.scan,
             settings.status_scan,
             settings.heartbeat,
             publish_always=settings.publish == "always" if settings.publish else driver.link.listens,
             verify=settings.verify,
+            max_read=settings.max_read,
+            word_order=settings.word_order,
+            byte_order=settings.byte_order,
             allowed=allowed,
             peers=frozenset(settings.peers),
             shard=settings.shard,
@@ -99,7 +112,7 @@ class DeviceBuilder:
         return None
 
     def _tags(
-        self, block: Map, driver: Driver[Any] | None, fault: Callable[[str, str], None]
+        self, block: Map, rules: DeviceRules | None, fault: Callable[[str, str], None]
     ) -> tuple[dict[str, Tag], bytes]:
         listed = block.get("tags", [])
         if not isinstance(listed, list) or not all(isinstance(item, Map) for item in listed):
@@ -116,7 +129,7 @@ class DeviceBuilder:
             if self._room < 0:
                 fault("name", f"the configuration has more than the limit of {MAX_TAGS:,} tags")
                 break
-            for tag in build_tags(entry, driver, self._findings):
+            for tag in build_tags(entry, rules, self._findings):
                 self._room -= 1
                 if first := origins.get(tag.name):
                     message = (

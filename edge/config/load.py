@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from edge.commands.orders import suggestion
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, line_of, read_document
 from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
 from edge.config.shards import Fault, assign
 from edge.protocols.device import Device
+from edge.suggestions import suggestion
 from topics.sparkplug.names import RESERVED_FOLDERS
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -48,7 +48,13 @@ def load(path: Path) -> Config:
     devices = assign(list(built), settings.shards if settings else 256, error, warn)
     if settings and settings.mqtt.format == "sparkplug":
         _check_sparkplug_names(list(built), error, warn)
+    links: dict[str, list[Device]] = {}
     for device in built:
+        links.setdefault(str(device.link), []).append(device)
+    for device in built:
+        neighbours = [other.driver for other in links[str(device.link)] if other is not device]
+        for caution in device.driver.cautions(device.tags.values(), neighbours):
+            warn(device, *caution)
         if settings and settings.read_only and device.driver.event_sources():
             warn(
                 device,

@@ -7,8 +7,8 @@ from typing import get_args
 
 from pydantic import BaseModel, ValidationError
 
-from edge.commands.orders import suggestion
 from edge.logs import printable
+from edge.suggestions import suggestion
 
 _MOST_SHOWN = 200
 

@@ -9,13 +9,14 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from edge.commands.orders import suggestion
 from edge.links.link import parse_endpoint
 from edge.links.listening import canonical_host
 from edge.protocols.registry import PROTOCOLS
 from edge.protocols.values import TYPES, Order
+from edge.storage.settings import JournalSettings
+from edge.suggestions import suggestion
 from edge.units import Duration, Period, Section, written
-from edge.uplink.settings import JournalSettings, MqttSettings, Name, SparkplugSettings
+from edge.uplink.settings import MqttSettings, Name, SparkplugSettings
 from topics.names import MAX_NAME
 
 _TYPE_NAMES = {
@@ -102,10 +103,12 @@ class TagSettings(Section, validate_default=False):
     """A string's size in bytes."""
     encoding: str = "ascii"
     """A string's encoding, such as `cp932`."""
-    word_order: Order = "little"
-    """`big` if the high word comes first."""
-    byte_order: Order = "little"
-    """`big` if the two bytes of each word are swapped."""
+    layout: Literal["fpwin"] | None = None
+    """`fpwin` for a string of FPWIN Pro: a word of capacity, a word of length, and then the text."""
+    word_order: Order | None = None
+    """`big` if the high word comes first, and `little` if the low word does. By default the device's."""
+    byte_order: Order | None = None
+    """`big` if the high byte of each word comes first, otherwise `little`. By default the device's."""
     scale: Number = 1
     """A value is `raw * scale + offset`."""
     offset: Number = 0
@@ -142,7 +145,15 @@ class DeviceSettings(Section):
     timeout: Period | None = None
     """The wait for a connection, or for a reply to begin: 2s, or 3s for `cpl`."""
     quiet: Duration | None = None
-    """The silence to wait for after a timeout. On serial and UDP links `timeout`, otherwise 0."""
+    """The silence to wait for after a timeout. It is 0 on TCP, and otherwise at least `timeout`."""
+    gap: Duration = written("0")
+    """The least silence before each request, after a reply or after connecting."""
+    max_read: Annotated[int, Field(ge=1)] | None = None
+    """The most cells to read in one frame, if the device takes fewer than its protocol allows."""
+    word_order: Order | None = None
+    """The default for its tags. Without it, the protocol's usual order is used."""
+    byte_order: Order | None = None
+    """The default for its tags. Without it, the protocol's usual order is used."""
     retries: Annotated[int, Field(ge=0, le=5)] = 0
     """Further tries of an unanswered read. A write is never tried again."""
     publish: Literal["on_change", "always"] | None = None

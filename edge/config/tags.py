@@ -13,7 +13,7 @@ from edge.config.settings import TagSettings
 from edge.protocols.driver import Driver
 from edge.protocols.memory import Address
 from edge.protocols.tag import Tag
-from edge.protocols.values import Codec, Shape, codec_for
+from edge.protocols.values import Codec, Order, Shape, codec_for
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,24 +26,34 @@ class TagEntry:
     """The number in the name of a range's first tag."""
 
 
+@dataclass(frozen=True, slots=True)
+class DeviceRules:
+    """What a device decides for its tags."""
+
+    driver: Driver[Any]
+    word_order: Order | None = None
+    byte_order: Order | None = None
+    max_read: int | None = None
+
+
 class _KeyFault(ValueError):
     def __init__(self, key: str, message: str) -> None:
         super().__init__(message)
         self.key = key
 
 
-def build_tags(entry: TagEntry, driver: Driver[Any] | None, findings: Findings) -> list[Tag]:
-    """With no driver, since the device has mistakes of its own, only the keys are checked."""
+def build_tags(entry: TagEntry, rules: DeviceRules | None, findings: Findings) -> list[Tag]:
+    """With no rules, since the device has mistakes of its own, only the keys are checked."""
     label = f"tag {name}: " if isinstance(name := entry.keys.get("name"), str) else "tag: "
     try:
         settings = TagSettings.model_validate(entry.keys)
-        return list(_tags(settings, driver, entry.first_index)) if driver else []
+        return list(_tags(settings, rules, entry.first_index)) if rules else []
     except ValidationError as error:
         for path, message in explain(error, TagSettings):
             findings.error(entry.file, line_of(entry.keys, *path), label + message)
-        if driver and isinstance(address := entry.keys.get("address"), str):
+        if rules and isinstance(address := entry.keys.get("address"), str):
             try:
-                driver.parse_address(address)
+                rules.driver.parse_address(address)
             except ValueError as fault:
                 findings.error(entry.file, line_of(entry.keys, "address"), label + str(fault))
     except ValueError as error:
@@ -51,15 +61,16 @@ def build_tags(entry: TagEntry, driver: Driver[Any] | None, findings: Findings) 
     return []
 
 
-def tag_from(keys: Mapping[str, Any], driver: Driver[Any]) -> Tag:
+def tag_from(keys: Mapping[str, Any], rules: DeviceRules) -> Tag:
     """One tag that no file holds. Raises ValueError."""
     try:
-        return next(_tags(TagSettings.model_validate(keys), driver, 0))
+        return next(_tags(TagSettings.model_validate(keys), rules, 0))
     except ValidationError as error:
         raise ValueError("; ".join(message for _, message in explain(error, TagSettings))) from None
 
 
-def _tags(settings: TagSettings, driver: Driver[Any], first_index: int) -> Iterator[Tag]:
+def _tags(settings: TagSettings, rules: DeviceRules, first_index: int) -> Iterator[Tag]:
+    driver = rules.driver
     first = driver.parse_address(settings.address)
     kind = settings.type or ("bool" if first.bit is not None else first.default_type)
     if kind is None:
@@ -74,7 +85,7 @@ def _tags(settings: TagSettings, driver: Driver[Any], first_index: int) -> Itera
         tag = Tag(
             f"{settings.name}[{first_index + index}]" if settings.count > 1 else settings.name,
             address,
-            _codec(settings, kind, address),
+            _codec(settings, kind, address, rules),
             settings.writable,
             settings.min,
             settings.max,
@@ -83,20 +94,30 @@ def _tags(settings: TagSettings, driver: Driver[Any], first_index: int) -> Itera
             settings.unit,
             settings.description,
         )
-        _check_fits(tag, driver)
+        _check_fits(tag, rules)
         if first.end is not None and tag.cells.stop > first.end:
             raise _KeyFault("count", f"from {first.text} it runs on into other memory, at {address.text}")
         cells = tag.codec.cells
         yield tag
 
 
-def _codec(settings: TagSettings, kind: str, address: Address) -> Codec:
-    text = settings.length, settings.encoding
-    orders = settings.word_order, settings.byte_order
+def _codec(settings: TagSettings, kind: str, address: Address, rules: DeviceRules) -> Codec:
+    wire = rules.driver.wire_order
+    shape = Shape(
+        kind,
+        address.area.width,
+        address.bit,
+        settings.length,
+        settings.encoding,
+        settings.word_order or rules.word_order or wire,
+        settings.byte_order or rules.byte_order or wire,
+        settings.scale,
+        settings.offset,
+        wire,
+        settings.layout,
+    )
     try:
-        return codec_for(
-            Shape(kind, address.area.width, address.bit, *text, *orders, settings.scale, settings.offset)
-        )
+        return codec_for(shape)
     except ValueError as error:
         raise _KeyFault("type", str(error)) from None
 
@@ -125,12 +146,14 @@ def _advance(first: Address, steps: int, cells: int, driver: Driver[Any]) -> Add
         raise _KeyFault("count", f"the range from {first.text} has room for only {steps}: {error}") from None
 
 
-def _check_fits(tag: Tag, driver: Driver[Any]) -> None:
+def _check_fits(tag: Tag, rules: DeviceRules) -> None:
     area, text, cells = tag.address.area, tag.address.text, tag.codec.cells
     if tag.cells.stop > area.size:
         raise ValueError(f"a {tag.codec.type} at {text} runs past the end of {area.name}")
-    driver.check(tag)
+    rules.driver.check(tag)
     if tag.writable and not area.max_write:
         raise _KeyFault("writable", f"{text} cannot be written")
     if cells > (most := min(area.max_read, area.max_write) if tag.writable else area.max_read):
         raise ValueError(f"it takes {cells} cells, and one frame of {area.name} holds {most}")
+    if rules.max_read and cells > rules.max_read:
+        raise ValueError(f"it takes {cells} cells, and the device's max_read is {rules.max_read}")

@@ -7,19 +7,27 @@ from typing import Literal
 
 from edge.links.errors import BadReply, Disconnected, LinkDown, NoReply
 from edge.links.link import Link
-from edge.links.network import describe, open_socket
+from edge.links.network import describe, is_name, open_socket
+from edge.links.noise import Noise
 from edge.links.port import MAX_FRAME, FrameLength, Port
 
 Direction = Literal["sent", "received", "dropped"]
 Trace = Callable[[Link, Direction, bytes], None]
 
-_NOISE = 2  # an RS-485 driver often leaves a byte as it lets go of the line; no reply is this short
 _REOPEN_AFTER = 0.5  # spares each device on a dead link a connect timeout of its own
 _SPARE_PORT_PAUSE = 1.0
 _QUIET_ROUNDS = 4
+_CLOSES_WITHIN = 1.0  # of its reply, if a device takes one request on each connection
+_FIRST_CLOSE = 0.05  # how long a changing frame waits for that, until we know which kind of device it is
 
 
 class Channel:
+    """Owns a link's port: when it is opened and closed, and every byte that comes in.
+
+    It serves one request at a time. `ready` returns only when no reply to an earlier request can still come,
+    as far as the link lets us know. After anything unexpected, `upset` must be called to make that so again.
+    """
+
     def __init__(self, link: Link, trace: Trace | None = None) -> None:
         self.link = link
         self.asked_at = -math.inf
@@ -27,24 +35,41 @@ class Channel:
         self._trace = trace
         self._loop = asyncio.get_running_loop()
         self._byte_time = link.byte_time
+        self._noise = Noise(link)
         self._port: Port | None = None
         self._numbers = [link.port, link.spare_port] if link.spare_port else [link.port]
         self._down = (-math.inf, "")
         self._heard = -math.inf
         self._quiet = 0.0
         self._upset = -math.inf
+        self._request = b""
+        self._requests = 0
+        """On this connection."""
+        self._closes_after_reply: bool | None = None if link.kind == "tcp" else False
+        """None until the device has shown it."""
         # Whoever had the link before us, until a reload or a crash, may have left a request unanswered.
         self._inherited = link.serial or (link.datagrams and link.source_port is not None)
 
-    async def ready(self, timeout: float, quiet: float, gap: float) -> None:
+    @property
+    def is_open(self) -> bool:
+        return self._port is not None and not self._port.lost
+
+    async def ready(
+        self, timeout: float, quiet: float, gap: float, changes: bool = False, numbered: bool = False
+    ) -> None:
         """Return with the link open and silent, or raise LinkDown."""
         self.asked_at = self._loop.time()
-        if gap and (pause := self._heard + gap - self.asked_at) > 0:
-            await asyncio.sleep(pause)
-        if self._port is not None and self._port.buffer and len(self._drop(self._port)) > _NOISE:
+        if self._requests == 1 and self._closes_after_reply is not False:
+            await self._expect_close(changes)
+        if gap:
+            await self._rest(gap)
+        port = self._port
+        stray = port and port.buffer and not (numbered and len(port.buffer) <= MAX_FRAME) and self._drop(port)
+        if stray and not self._noise.explains(stray, self._request):
             await self.upset(quiet)
         if self._port is None or self._port.lost:
             await self._open(timeout)
+            await self._rest(gap)
         if self._inherited:
             self._inherited, self._quiet, self._upset = False, quiet, self._loop.time()
         if self._quiet:
@@ -56,6 +81,8 @@ class Channel:
         if self._trace:
             self._trace(self.link, "sent", request)
         port.write(request)
+        self._request = request
+        self._requests += 1
         deadline = self._loop.time() + timeout + len(request) * self._byte_time
         if self.link.echo and await self.receive(lambda _: len(request), deadline) != request:
             raise BadReply("the adapter's echo differs from the request; is another master on the line?")
@@ -65,6 +92,10 @@ class Channel:
         """The next whole frame. Its bytes' own time on the wire does not count against the deadline."""
         port = self._port or self._connected()
         while True:
+            if self._noise.glitches and (glitches := self._noise.before(port.buffer, self._request)):
+                self._drop(port, glitches)
+                if self._loop.time() >= deadline and not port.buffer:
+                    raise NoReply("no reply, only noise")
             if port.buffer:
                 size = length(port.buffer)
                 if size is not None and size <= len(port.buffer):
@@ -74,37 +105,55 @@ class Channel:
                 if self.link.datagrams:
                     raise BadReply(f"a datagram of {len(port.buffer)} bytes is not a whole reply")
             if port.lost:
-                raise Disconnected(port.lost)
+                stale = self.link.kind == "tcp" and self._requests > 1 and not port.buffer
+                if stale and self._requests == 2:
+                    self._closes_after_reply = True
+                raise Disconnected(port.lost, stale=stale)
             until = deadline + len(port.buffer) * self._byte_time
             if self._loop.time() >= until:
                 raise NoReply(
                     f"the reply stopped after {len(port.buffer)} bytes" if port.buffer else "no reply"
                 )
-            await port.news.wait(until)
+            await port.news.sleep_until(until)
 
     def expect_nothing_more(self) -> None:
         """With two replies to one request, there is no telling which is ours."""
-        if self._port is not None and len(self._port.buffer) > _NOISE:
+        port = self._port
+        if port is not None and port.buffer and not self._noise.explains(port.buffer, self._request):
             raise BadReply("more bytes came than one reply holds; is another master on the line?")
 
     async def upset(self, quiet: float) -> None:
         """Note that a reply may still be on its way, so that it cannot pass for the next one."""
         self._quiet, self._upset = quiet, self._loop.time()
         self.discard()
-        if self.link.kind == "tcp":
+        # A name is looked up at each opening, and the device may be silent because it has moved.
+        if self.link.kind == "tcp" or (self.link.datagrams and is_name(self.link.host)):
             await self.close()
-            if self.link.spare_port:
-                self._numbers.reverse()
-                self._quiet = max(quiet, _SPARE_PORT_PAUSE)
+        if self.link.spare_port:
+            self._numbers.reverse()
+            self._quiet = max(quiet, _SPARE_PORT_PAUSE)
 
     def discard(self) -> None:
         if self._port is not None:
             self._drop(self._port)
 
     async def close(self) -> None:
-        port, self._port = self._port, None
+        port, self._port, self._requests = self._port, None, 0
         if port is not None:
             await port.close()
+
+    async def _rest(self, gap: float) -> None:
+        if (pause := self._heard + gap - self._loop.time()) > 0:
+            await asyncio.sleep(pause)
+
+    async def _expect_close(self, changes: bool) -> None:
+        """Some devices close after each reply. A write that crossed that close would be `unknown`."""
+        assert self._port is not None
+        until = self._heard + (_CLOSES_WITHIN if self._closes_after_reply else _FIRST_CLOSE * changes)
+        while not self._port.lost and self._loop.time() < until:
+            await self._port.news.sleep_until(until)
+        if self._port.lost:
+            self._closes_after_reply = True
 
     async def _open(self, timeout: float) -> None:
         await self.close()
@@ -118,6 +167,7 @@ class Channel:
             async with asyncio.timeout(max(timeout, 5) if self.link.kind == "rfc2217" else timeout):
                 self._port = await open_port(self.link, self._numbers[0])
             self.openings += 1
+            self._heard = self._loop.time()
         except OSError as error:
             self._numbers.reverse()
             self._down = (self._loop.time(), f"cannot open {self.link}: {describe(error)}")
@@ -135,7 +185,7 @@ class Channel:
                 return
             if self._loop.time() > give_up:
                 raise LinkDown(f"{self.link} never falls silent: check for noise or another master")
-            await self._port.news.wait(self._upset + self._quiet)
+            await self._port.news.sleep_until(self._upset + self._quiet)
         raise LinkDown(f"{self.link}: {self._port.lost}")
 
     def _connected(self) -> Port:
@@ -145,13 +195,15 @@ class Channel:
 
     def _take(self, port: Port, size: int) -> bytes:
         frame = port.take(size)
+        if self._requests == 2:
+            self._closes_after_reply = False
         self._heard = self._loop.time()
         if self._trace:
             self._trace(self.link, "received", frame)
         return frame
 
-    def _drop(self, port: Port) -> bytes:
-        stray = port.take()
+    def _drop(self, port: Port, count: int | None = None) -> bytes:
+        stray = port.take(count)
         if stray and self._trace:
             self._trace(self.link, "dropped", stray)
         return stray

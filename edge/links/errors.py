@@ -24,6 +24,11 @@ class Disconnected(NoReply):
 
     kind = "disconnected"
 
+    def __init__(self, message: str, *, stale: bool = False) -> None:
+        super().__init__(message)
+        self.stale = stale
+        """The connection had been used before, so the device may have closed it before the request came."""
+
 
 class BadReply(DeviceError):
     """The bytes that came are damaged, or are not the answer to this request."""
@@ -74,3 +79,10 @@ class Expired(DeviceError):
 
 class StillWorking(Exception):
     """Raised by a parser for an interim reply: the real one follows by itself."""
+
+
+class NotForMe(Exception):
+    """Raised by a parser for a whole frame that answers another request, or none: ours may yet follow.
+
+    The message says what came, for the error if nothing else does: "a frame with transaction id 7".
+    """

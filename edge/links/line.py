@@ -7,8 +7,18 @@ from dataclasses import dataclass
 from typing import TypeVar
 
 from edge.links.channel import Channel
-from edge.links.errors import BadReply, Expired, NoReply, ReadOnly, Refused, StillWorking
+from edge.links.errors import (
+    BadReply,
+    Disconnected,
+    Expired,
+    NoReply,
+    NotForMe,
+    ReadOnly,
+    Refused,
+    StillWorking,
+)
 from edge.links.port import FrameLength
+from edge.unit_memory import UnitMemory
 
 T = TypeVar("T")
 
@@ -23,7 +33,7 @@ class Timing:
     quiet: float = 0.0
     """The silence to wait for after a timeout or a bad reply."""
     gap: float = 0.0
-    """The least time from a reply to the next request."""
+    """The least time from a reply, or from connecting, to the next request."""
     retries: int = 0
     """Further tries of a read that got no reply or a damaged one."""
 
@@ -38,11 +48,14 @@ class Line:
         self,
         channel: Channel,
         timing: Timing,
+        memory: UnitMemory | None = None,
         *,
         read_only: bool = True,
         deadline: float = math.inf,
         on_reply: Callable[[float], None] | None = None,
     ) -> None:
+        self.memory = memory or UnitMemory()
+        """Of the unit at the other end."""
         self.read_only = read_only
         self.may_resend = True
         """Whether a changing frame may go again if the device says that it was too busy to act."""
@@ -64,24 +77,28 @@ class Line:
         *,
         changes: bool = False,
         follow_up: bool = False,
+        numbered: bool = False,
     ) -> T:
         """Send a request and return its parsed reply.
 
-        `parse` gets one whole frame, checks all that it echoes, and may raise BadReply, Refused or
-        StillWorking. A frame that `changes` the device is sent again only if the device said that it was
+        `parse` gets one whole frame, checks all that it echoes, and may raise BadReply, Refused, StillWorking
+        or NotForMe. A frame that `changes` the device is sent again only if the device said that it was
         too busy to act. A `follow_up` continues an exchange, so it is never sent again or on a new
-        connection.
+        connection. If replies are `numbered`, `parse` can tell ours from any other, so further frames before
+        or behind it do no harm.
         """
         busy, lost = (0, 0) if follow_up else (_BUSY_RETRIES, 0 if changes else self._timing.retries)
         while True:
             try:
-                return await self._exchange(request, length, parse, changes, follow_up)
+                return await self._exchange(request, length, parse, changes, follow_up, numbered)
             except Refused as refusal:
                 if not (refusal.busy and busy) or (changes and (refusal.uncertain or not self.may_resend)):
                     raise
                 busy -= 1
                 await asyncio.sleep(_BUSY_PAUSE)
-            except (NoReply, BadReply):
+            except (NoReply, BadReply) as error:
+                if isinstance(error, Disconnected) and error.stale and not (changes or follow_up):
+                    continue  # on a new connection, which cannot be stale
                 if not lost:
                     raise
                 lost -= 1
@@ -93,13 +110,19 @@ class Line:
         await self._channel.send(request, timing.timeout)
 
     async def _exchange(
-        self, request: bytes, length: FrameLength, parse: Callable[[bytes], T], changes: bool, follow_up: bool
+        self,
+        request: bytes,
+        length: FrameLength,
+        parse: Callable[[bytes], T],
+        changes: bool,
+        follow_up: bool,
+        numbered: bool,
     ) -> T:
         channel, timing = self._channel, self._timing
         if changes and self.read_only:
             raise ReadOnly("this would change the device, and changes are switched off")
         if not follow_up:
-            await channel.ready(timing.timeout, timing.quiet, timing.gap)
+            await channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
         elif timing.gap:
             await asyncio.sleep(timing.gap)
         began = self._clock()
@@ -107,7 +130,7 @@ class Line:
             raise Expired("the command expired while it waited for the link")
         self.unsure += changes
         try:
-            answer = await self._reply(length, parse, await channel.send(request, timing.timeout))
+            answer = await self._reply(length, parse, await channel.send(request, timing.timeout), numbered)
         except Refused as refusal:
             self.unsure -= changes and not refusal.uncertain
             raise
@@ -120,17 +143,29 @@ class Line:
             self._on_reply(self._clock() - began)
         return answer
 
-    async def _reply(self, length: FrameLength, parse: Callable[[bytes], T], deadline: float) -> T:
-        for _ in range(_INTERIM_REPLIES):
-            frame = await self._channel.receive(length, deadline)
+    async def _reply(
+        self, length: FrameLength, parse: Callable[[bytes], T], deadline: float, numbered: bool
+    ) -> T:
+        channel, interim, foreign = self._channel, 0, None
+        while interim < _INTERIM_REPLIES:
             try:
-                answer = parse(frame)
+                answer = parse(await channel.receive(length, deadline))
             except StillWorking:
-                deadline = self._clock() + self._timing.timeout
+                interim, deadline = interim + 1, self._clock() + self._timing.timeout
+            except NotForMe as skipped:
+                foreign = skipped
+                if self._clock() > deadline:
+                    raise NoReply(f"no reply, only {skipped}") from None
+            except NoReply as silence:
+                if foreign is None or isinstance(silence, Disconnected):
+                    raise
+                raise NoReply(f"no reply, only {foreign}") from None
             except Refused:
-                self._channel.expect_nothing_more()
+                if not numbered:
+                    channel.expect_nothing_more()
                 raise
             else:
-                self._channel.expect_nothing_more()
+                if not numbered:
+                    channel.expect_nothing_more()
                 return answer
         raise NoReply("the device keeps saying that it is still working")

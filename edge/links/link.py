@@ -24,6 +24,8 @@ class Link:
     """Taken in turn with `port` after each failure."""
     keepalive: int = 10
     """Idle seconds before TCP probes the peer; 0 for never."""
+    keep_open: bool = True
+    """Whether a TCP connection stays open while there is nothing to send."""
     baud: int | None = None
     """On `tcp` and `udp`, says that a serial line lies behind a device server."""
     bytesize: int = 8
@@ -89,6 +91,7 @@ def _milliseconds(text: str) -> float:
     return seconds
 
 
+_BOOL = _choice({"true": True, "false": False})
 _SETTINGS: dict[str, Callable[[str], Any]] = {
     "source_port": _whole(1, 65535),
     "keepalive": _whole(0, 7200),
@@ -97,12 +100,13 @@ _SETTINGS: dict[str, Callable[[str], Any]] = {
     "parity": _choice({"n": "N", "e": "E", "o": "O", "none": "N", "even": "E", "odd": "O"}),
     "stopbits": _whole(1, 2),
     "rs485": _choice({"off": "off", "false": "off", "kernel": "kernel", "true": "kernel", "rts": "rts"}),
-    "echo": _choice({"true": True, "false": False}),
+    "echo": _BOOL,
+    "keep_open": _BOOL,
     "turnaround": _milliseconds,
 }
 _LINE = ("baud", "bytesize", "parity", "stopbits", "echo", "turnaround")
 _ACCEPTED: dict[str, tuple[str, ...]] = {
-    "tcp": ("source_port", "keepalive", *_LINE),
+    "tcp": ("source_port", "keepalive", "keep_open", *_LINE),
     "udp": ("source_port", *_LINE),
     "serial": (*_LINE, "rs485"),
     "rfc2217": _LINE,

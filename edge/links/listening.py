@@ -86,7 +86,7 @@ def canonical_host(host: str) -> str:
 
 
 @dataclass(frozen=True, slots=True)
-class Door:
+class ListeningPort:
     """Lets the hosts that it admits in to converse."""
 
     link: Link

@@ -60,13 +60,11 @@ async def open_socket(link: Link, port: int) -> SocketPort:
 
 
 async def _resolve(host: str, port: int, kind: socket.SocketKind) -> list[tuple[int, Any]]:
-    try:
-        version = ipaddress.ip_address(host).version
-    except ValueError:
+    if is_name(host):
         found = await asyncio.get_running_loop().getaddrinfo(host, port, type=kind)
         # IPv4 first: few of these devices know anything else, and UDP cannot tell a wrong choice.
         return sorted(((entry[0], entry[4]) for entry in found), key=lambda entry: entry[0])
-    return [(socket.AF_INET if version == 4 else socket.AF_INET6, (host, port))]
+    return [(family_of(host), (host, port))]
 
 
 async def _connect(link: Link, sock: socket.socket, address: Any) -> SocketPort:
@@ -85,6 +83,14 @@ async def _connect(link: Link, sock: socket.socket, address: Any) -> SocketPort:
         sock.close()
         raise
     return SocketPort(sock)
+
+
+def is_name(host: str) -> bool:
+    try:
+        ipaddress.ip_address(host)
+    except ValueError:
+        return True
+    return False
 
 
 def family_of(host: str) -> socket.AddressFamily:

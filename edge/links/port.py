@@ -4,7 +4,7 @@ import asyncio
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
-from edge.tasks import Alarm
+from edge.tasks import Sleeper
 
 FrameLength = Callable[[bytes], int | None]
 """From the first bytes of a frame, its whole length, or None while that is unknown. May raise BadReply."""
@@ -19,8 +19,8 @@ class Port(ABC):
         self.lost: str | None = None
         """Why the port is closed, once it is."""
         self._loop = asyncio.get_running_loop()
-        self.news = Alarm()
-        """Rings when more bytes come, or the port closes."""
+        self.news = Sleeper()
+        """Wakes when more bytes come, or the port closes."""
 
     @abstractmethod
     def write(self, data: bytes) -> None: ...
@@ -37,8 +37,8 @@ class Port(ABC):
     def received(self, data: bytes) -> None:
         if len(self.buffer) <= MAX_FRAME:
             self.buffer += data
-        self.news.ring()
+        self.news.wake()
 
     def lose(self, reason: str) -> None:
         self.lost = self.lost or reason
-        self.news.ring()
+        self.news.wake()

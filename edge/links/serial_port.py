@@ -21,17 +21,25 @@ class SerialPort(Port):
         super().__init__()
         self._device = device
         self._writer = writer
+        self._closing: Future[None] | None = None
         self._reader = threading.Thread(target=self._read, name=f"read {device.port}", daemon=True)
         self._reader.start()
 
     def write(self, data: bytes) -> None:
-        self._writer.submit(self._write, data)
+        if not self.lost:
+            self._writer.submit(self._write, data)
 
     async def close(self) -> None:
         self.lose("closed")
-        closing = self._writer.submit(self._close)
-        self._writer.shutdown(wait=False)
-        await asyncio.wrap_future(closing)
+        assert self._closing is not None
+        await asyncio.shield(asyncio.wrap_future(self._closing))
+
+    def lose(self, reason: str) -> None:
+        """Let go at once: while an unplugged adapter is held, Linux gives it a new name on its return."""
+        super().lose(reason)
+        if self._closing is None:
+            self._closing = self._writer.submit(self._close)
+            self._writer.shutdown(wait=False)
 
     def _read(self) -> None:
         with suppress(RuntimeError):  # the loop has closed

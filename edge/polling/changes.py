@@ -9,7 +9,7 @@ from typing import Any
 from edge.polling.plan import Frame, Placed
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue, Value
-from edge.web.board import DeviceState
+from edge.state import DeviceState
 
 Unpack = Callable[[bytes], tuple[Any, ...]]
 

@@ -5,6 +5,7 @@ link reads across wide gaps to save a frame, and a slow serial line does not.
 """
 
 import math
+import sys
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -50,10 +51,10 @@ def plan_device(device: Device) -> dict[float, list[Frame]]:
     rates: dict[float, list[Placed]] = {}
     for tag, address in zip(tags, device.driver.locate(tags), strict=True):
         rates.setdefault(device.rate_of(tag), []).append(Placed(tag, address))
-    return {rate: plan(rates[rate], device.link) for rate in sorted(rates)}
+    return {rate: plan(rates[rate], device.link, device.max_read) for rate in sorted(rates)}
 
 
-def plan(tags: Iterable[Placed], link: Link) -> list[Frame]:
+def plan(tags: Iterable[Placed], link: Link, max_read: int | None = None) -> list[Frame]:
     areas: dict[Area, list[Placed]] = {}
     for placed in tags:
         areas.setdefault(placed.address.area, []).append(placed)
@@ -62,11 +63,13 @@ def plan(tags: Iterable[Placed], link: Link) -> list[Frame]:
         spans = _spans(members)
         step = _SCATTER_CHUNK if area.max_scatter else len(spans)
         for start in range(0, len(spans), step):
-            frames += _cheapest(area, spans[start : start + step], _fixed_cost(area, link))
+            frames += _cheapest(
+                area, spans[start : start + step], _fixed_cost(area, link), max_read or sys.maxsize
+            )
     return frames
 
 
-def split(frame: Frame, link: Link) -> list[Frame]:
+def split(frame: Frame, device: Device) -> list[Frame]:
     """Smaller frames for one that was refused, or none if all its tags need the very same cells."""
     places = sorted({(placed.cells.start, placed.cells.stop) for placed in frame.tags})
     if len(places) == 1:
@@ -74,7 +77,7 @@ def split(frame: Frame, link: Link) -> list[Frame]:
     middle = places[len(places) // 2]
     lower = [placed for placed in frame.tags if (placed.cells.start, placed.cells.stop) < middle]
     upper = [placed for placed in frame.tags if (placed.cells.start, placed.cells.stop) >= middle]
-    return plan(lower, link) + plan(upper, link)
+    return [part for half in (lower, upper) for part in plan(half, device.link, device.max_read)]
 
 
 def seconds(block: Block, link: Link) -> float:
@@ -99,14 +102,15 @@ def _spans(tags: list[Placed]) -> list[_Span]:
     return spans
 
 
-def _cheapest(area: Area, spans: list[_Span], fixed: float) -> list[Frame]:
+def _cheapest(area: Area, spans: list[_Span], fixed: float, max_read: int) -> list[Frame]:
     """Exact, in time linear in the spans.
 
     `cost[fill][n]` is the least for the first n spans when the last scattered frame holds `fill` cells
     (0: full, or none). Span n either ends a consecutive frame that began at some span within reach, the
     best of which a sliding window keeps, or, if it is a single cell, joins the scattered frames.
     """
-    fills, count = range(area.max_scatter or 1), len(spans)
+    fills, count = range(min(area.max_scatter, max_read) or 1), len(spans)
+    reach = min(area.max_read, max_read)
     cost = [[math.inf] * (count + 1) for _ in fills]
     begins: list[list[int | None]] = [[None] * (count + 1) for _ in fills]
     windows: list[deque[tuple[float, int]]] = [deque() for _ in fills]
@@ -119,7 +123,7 @@ def _cheapest(area: Area, spans: list[_Span], fixed: float) -> list[Frame]:
             while window and (apart or window[-1][0] >= opening):
                 window.pop()
             window.append((opening, n))
-            while len(window) > 1 and span.stop - spans[window[0][1]].start > area.max_read:
+            while len(window) > 1 and span.stop - spans[window[0][1]].start > reach:
                 window.popleft()
             best, begin = window[0][0] + fixed + span.stop * area.cell_cost, window[0][1]
             before = (fill - 1) % len(fills)

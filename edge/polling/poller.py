@@ -13,8 +13,8 @@ from edge.polling.plan import plan_device
 from edge.polling.reporter import Reporter
 from edge.polling.scan import Between, Reading, Scan, is_silence, reason_for
 from edge.protocols.driver import Event, Status
+from edge.storage.database import StorageError
 from edge.units import now_ms
-from edge.uplink.database import StorageError
 
 _OFFLINE_AFTER = 2
 _LONGEST_PAUSE = 5.0
@@ -42,9 +42,13 @@ class Poller:
         self._device = device = self.state.device
         self._origin = origin
         self._clock = asyncio.get_running_loop().time
-        self._line = Line(channel, device.timing, on_reply=self.state.requests.observe)
+        self._line = Line(channel, device.timing, self.state.memory, on_reply=self.state.requests.observe)
         self._own_line = Line(
-            channel, device.timing, read_only=read_only, on_reply=self.state.requests.observe
+            channel,
+            device.timing,
+            self.state.memory,
+            read_only=read_only,
+            on_reply=self.state.requests.observe,
         )
         self._collects = bool(device.driver.event_sources()) and not read_only
         frames = plan_device(device)
@@ -150,8 +154,8 @@ class Poller:
 
     async def _store(self, event: Event) -> None:
         try:
-            self.reporter.sink.event(self.state, event)
-            await self.reporter.sink.secure()
+            self.reporter.outputs.event(self.state, event)
+            await self.reporter.outputs.secure()
         except StorageError as error:
             raise DeviceError(f"left in the device, since the journal cannot take them: {error}") from None
 
@@ -185,7 +189,7 @@ class Poller:
         if full and rate in self._owed:
             self._owed.remove(rate)
             if not self._owed:
-                self.reporter.sink.snapshot(self.state, ts)
+                self.reporter.outputs.snapshot(self.state, ts)
 
     def _miss(self, reading: Reading, ts: int, cost: float) -> None:
         self._misses += 1

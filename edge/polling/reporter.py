@@ -8,14 +8,14 @@ from edge.links.errors import DeviceError
 from edge.logs import Throttle
 from edge.polling.changes import Changes
 from edge.protocols.driver import Event, Status
+from edge.state import DeviceState
 from edge.units import now_ms
-from edge.web.board import DeviceState
 from topics.messages import Values
 
 log = logging.getLogger(__name__)
 
 
-class Sink(Protocol):
+class Outputs(Protocol):
     """The uplink, as a worker sees it."""
 
     def data(self, state: DeviceState, ts: int, values: Values, errors: Mapping[str, str]) -> None: ...
@@ -32,9 +32,9 @@ class Sink(Protocol):
 
 
 class Reporter:
-    def __init__(self, state: DeviceState, sink: Sink) -> None:
+    def __init__(self, state: DeviceState, outputs: Outputs) -> None:
         self.state = state
-        self.sink = sink
+        self.outputs = outputs
         self._name = state.device.name
         self._throttle = Throttle(log)
         self._flaps = Throttle(log, 60)
@@ -43,7 +43,7 @@ class Reporter:
     def publish(self, changes: Changes, ts: int) -> None:
         if changes.values:
             changes.commit()
-            self.sink.data(self.state, ts, changes.values, changes.errors)
+            self.outputs.data(self.state, ts, changes.values, changes.errors)
 
     def error(self, what: str, error: Exception) -> None:
         expected = isinstance(error, DeviceError)
@@ -66,7 +66,7 @@ class Reporter:
         elif mode and state.mode and mode != state.mode:
             log.info("%s is now in %s mode", self._name, mode)
         state.online, state.mode, state.details = True, mode, details
-        self.sink.state_changed(state)
+        self.outputs.state_changed(state)
 
     def offline(self) -> None:
         state = self.state
@@ -79,5 +79,5 @@ class Reporter:
         message = f"{self._name} is offline on {state.device.link} ({cause}); {advice}"
         self._loss_logged = self._flaps.log("offline", message)
         state.online, state.mode, state.details = False, None, {}
-        self.sink.state_changed(state)
-        self.sink.snapshot(state, now_ms())
+        self.outputs.state_changed(state)
+        self.outputs.snapshot(state, now_ms())

@@ -11,7 +11,7 @@ from edge.polling.plan import Frame, Placed, plan, split
 from edge.protocols.device import Device
 from edge.protocols.driver import Status
 from edge.protocols.tag import Tag
-from edge.web.board import DeviceState
+from edge.state import DeviceState
 
 Between = Callable[[], Awaitable[None]]
 """Awaited after each frame, to let others use the link."""
@@ -128,7 +128,7 @@ class Scan:
     def _narrow(self, reader: Reader, error: Refused, reading: Reading) -> list[Reader]:
         """Smaller frames to try instead, until the tag at fault stands alone."""
         reading.answered = True
-        parts = split(reader.frame, self._device.link)
+        parts = split(reader.frame, self._device)
         if not parts:
             self._fail(reader, error, reading)
             self._refused.append((reader, reason_for(error)))
@@ -169,7 +169,7 @@ class Scan:
 
 async def read_once(device: Device, tags: Sequence[Tag], line: Line) -> tuple[Changes, Reading]:
     """A fresh reading of some tags, apart from any polling."""
-    scan = Scan(device, plan((Placed(tag, tag.address) for tag in tags), device.link))
+    scan = Scan(device, plan((Placed(tag, tag.address) for tag in tags), device.link, device.max_read))
     reading = await scan.read(line)
     changes = Changes(DeviceState(device), full=True)
     scan.apply(reading, changes)

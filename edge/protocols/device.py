@@ -8,6 +8,7 @@ from edge.links.line import Timing
 from edge.links.link import Link
 from edge.protocols.driver import Action, Driver
 from edge.protocols.tag import Tag
+from edge.protocols.values import Order
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -22,6 +23,9 @@ class Device:
     heartbeat: float = 60
     publish_always: bool = False
     verify: bool = False
+    max_read: int | None = None
+    word_order: Order | None = None
+    byte_order: Order | None = None
     allowed: Mapping[str, Action] = field(default_factory=dict)
     peers: frozenset[str] = frozenset()
     shard: int | None = None
@@ -32,6 +36,13 @@ class Device:
     @property
     def link(self) -> Link:
         return self.driver.link
+
+    @property
+    def unit(self) -> str:
+        """Names the physical unit, whatever the device is called. It is stored, so its form is fixed."""
+        keys = self.driver.options.model_dump(mode="json", include=set(self.driver.unit_keys))
+        address = [f"{key}={keys[key]}" for key in sorted(keys) if keys[key] is not None]
+        return " ".join([self.protocol, str(self.link), *address, *sorted(self.peers)])
 
     def rate_of(self, tag: Tag) -> float:
         return tag.scan or self.scan

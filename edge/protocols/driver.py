@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict
 
@@ -14,6 +14,7 @@ from edge.links.line import Line
 from edge.links.link import Kind, Link
 from edge.protocols.memory import Address, Area, Block, Write
 from edge.protocols.tag import Tag
+from edge.protocols.values import Order
 
 if TYPE_CHECKING:
     from edge.protocols.simulator import Simulator
@@ -64,6 +65,8 @@ class Event:
 
     source: str
     records: Sequence[Mapping[str, Any]]
+    remember: Mapping[str, Any] = field(default_factory=dict)
+    """Goes into the unit's memory in the event's own transaction: both are kept, or neither is."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -114,7 +117,10 @@ OptionsT = TypeVar("OptionsT", bound=Options)
 
 
 class Driver(ABC, Generic[OptionsT]):
-    """One configured device's protocol. It holds no connection: each call is given a line for one turn."""
+    """One configured device's protocol. It holds no connection: each call is given a line for one turn.
+
+    A reload replaces it, so whatever must last goes into `line.memory`.
+    """
 
     title: ClassVar[str]
     options_model: ClassVar[type[Options]]
@@ -122,8 +128,14 @@ class Driver(ABC, Generic[OptionsT]):
     default_port: ClassVar[int | None] = None
     default_parity: ClassVar[str] = "N"
     default_timeout: ClassVar[float] = 2.0
-    gap: ClassVar[float] = 0.0
+    longest_reply: ClassVar[float] = 0.0
+    """Seconds that the device may take to answer, by its manual. The default `quiet` waits that out."""
+    gap = 0.0
     """Seconds that the link must rest after a reply."""
+    wire_order: ClassVar[Order] = "little"
+    """The order of words and bytes that tags have by default. Cells are handed over little-endian anyway."""
+    unit_keys: ClassVar[tuple[str, ...]]
+    """The options that tell this unit from others on its link. With the link, they name its memory."""
     advice: ClassVar[Sequence[str]] = ()
     """The device's settings to check when it is silent, for `probe`."""
 
@@ -142,6 +154,10 @@ class Driver(ABC, Generic[OptionsT]):
 
     def check(self, tag: Tag) -> None:
         """Raise ValueError for a type or a `writable` that is wrong here, beyond what `Area` says."""
+
+    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+        """Warnings for `check` and the log, each with its key. `neighbours` share the link."""
+        return ()
 
     def locate(self, tags: Sequence[Tag]) -> Sequence[Address]:
         """Where scans read each of the device's tags. Called once, before planning."""
@@ -186,9 +202,6 @@ class Driver(ABC, Generic[OptionsT]):
 
         The line is read-only for one-off commands and under `read_only`.
         """
-
-    def inherit(self, previous: Self) -> None:
-        """Keep what must outlast a reload that changed this device."""
 
     def actions(self) -> Sequence[Action]:
         return ()

@@ -1,4 +1,4 @@
-"""A simulated device, without I/O. `edge.protocols.stage` puts it on a link."""
+"""A simulated device, without I/O. `edge.protocols.simulator_server` puts it on a link."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import re
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,8 @@ _FORMATS = {
 }  # fmt: skip
 _UNSIGNED = {1: "B", 2: "H", 4: "I", 8: "Q"}
 _FLOAT32 = struct.Struct("<f")
+_FPWIN_HEAD = struct.Struct("<HH")  # a string's capacity, and its length
+_UNDEFINED_BYTES = re.compile("[\uf8f0-\uf8f3]")  # what cp932 makes of A0, FD, FE and FF
 
 TYPES = ("bool", *_FORMATS, "string")
 
@@ -44,6 +47,9 @@ class Shape:
     byte_order: Order = "little"
     scale: float = 1
     offset: float = 0
+    wire_order: Order = "little"
+    """The byte order that the driver has undone already, to hand over little-endian cells."""
+    layout: Literal["fpwin"] | None = None
 
 
 class Codec:
@@ -61,12 +67,14 @@ class Codec:
         if shape.type == "bool":
             self._size = shape.width
         elif shape.type == "string":
-            self._size = shape.length
+            self._size = shape.length + _FPWIN_HEAD.size * (shape.layout == "fpwin")
         else:
             self._size = struct.calcsize("<" + _FORMATS[shape.type])
         self.cells = -(-self._size // shape.width)
         self._span = self.cells * shape.width
-        self.skip = int(self._size == 1 and shape.width == 2 and shape.byte_order == "big")
+        # A number's cells are in order if the wire had them so. Text runs through the bytes, so it is not.
+        self._swaps = shape.byte_order != ("little" if shape.type == "string" else shape.wire_order)
+        self.skip = int(self._size == 1 and shape.width == 2 and self._swaps)
         self.format, self.convert = self._decoder()
 
     @property
@@ -85,12 +93,17 @@ class Codec:
         if self.type == "bool":
             return self._encode_bool(value)
         data = self._encode_string(value) if self.type == "string" else self._encode_number(value)
+        if self.shape.layout:  # the capacity is the program's, so the mask leaves it alone
+            head = _FPWIN_HEAD.pack(self.shape.length, len(data))
+            return head + self._reorder(data.ljust(self._span - len(head), b"\0")), bytes(2).ljust(
+                self._span, b"\xff"
+            )
         mask = self._reorder((b"\xff" * self._size).ljust(self._span, b"\0"))
         return self._reorder(data.ljust(self._span, b"\0")), None if self._size == self._span else mask
 
     def _reorder(self, data: bytes) -> bytes:
         """Between the device's order and little-endian, either way."""
-        if self.shape.byte_order == "big" and len(data) % 2 == 0:
+        if self._swaps and len(data) % 2 == 0:
             data = swap_bytes(data)
         if self.shape.word_order == "big" and self.type != "string":
             data = b"".join(data[at : at + 2] for at in reversed(range(0, len(data), 2)))
@@ -133,10 +146,25 @@ class Codec:
         return (lambda raw: scaled(_from_bcd(raw))) if self.type.startswith("bcd") else scaled
 
     def _decode_string(self, raw: bytes) -> str:
+        shape = self.shape
+        text = self._fpwin_text(raw) if shape.layout else self._reorder(raw)[: self._size]
+        text = text.partition(b"\0")[0]
         try:
-            return self._reorder(raw)[: self._size].partition(b"\0")[0].decode(self.shape.encoding)
+            # Erased memory holds FF. It is padding unless it is a letter, as in the Western code pages.
+            value = (text if _has_letter_ff(shape.encoding) else text.rstrip(b"\xff")).decode(shape.encoding)
         except UnicodeDecodeError:
-            raise BadValue(f"not {self.shape.encoding} text") from None
+            raise BadValue(f"not {shape.encoding} text") from None
+        if not value.isascii() and _UNDEFINED_BYTES.search(value):
+            raise BadValue(f"not {shape.encoding} text")
+        return value
+
+    def _fpwin_text(self, raw: bytes) -> bytes:
+        capacity, length = _FPWIN_HEAD.unpack_from(raw)
+        if capacity not in (0, self.shape.length):
+            raise BadValue(f"its first word gives a capacity of {capacity}, not {self.shape.length}")
+        if length > self.shape.length:
+            raise BadValue(f"its second word gives a length of {length}, which is above its capacity")
+        return self._reorder(raw[_FPWIN_HEAD.size :])[:length]
 
     def _encode_bool(self, value: object) -> tuple[bytes, bytes | None]:
         if not isinstance(value, bool):
@@ -153,8 +181,8 @@ class Codec:
             raise ValueError(f"{self.shape.encoding} has no {value[error.start]!r}") from None
         if b"\0" in data:
             raise ValueError("text cannot hold a NUL, which ends it")
-        if len(data) > self._size:
-            raise ValueError(f"the text takes {len(data)} bytes, and the tag holds {self._size}")
+        if len(data) > self.shape.length:
+            raise ValueError(f"the text takes {len(data)} bytes, and the tag holds {self.shape.length}")
         return data
 
     def _encode_number(self, value: object) -> bytes:
@@ -211,7 +239,14 @@ def codec_for(shape: Shape) -> Codec:
         raise ValueError(f"unknown encoding {shape.encoding!r}") from None
     if shape.type == "string" and shape.byte_order == "big" and shape.width == 1 and shape.length % 2:
         raise ValueError("a string with swapped bytes needs an even length here")
+    if shape.layout and (shape.type, shape.width) != ("string", 2):
+        raise ValueError(f"layout {shape.layout} is for a string in word memory")
     return Codec(shape)
+
+
+@lru_cache
+def _has_letter_ff(encoding: str) -> bool:
+    return b"\xff".decode(encoding, "ignore").isalpha()
 
 
 def _finite(number: float) -> float:

@@ -15,7 +15,7 @@ from edge.links.port import FrameLength
 from edge.logs import Throttle
 from edge.polling.plan import plan_device
 from edge.protocols.device import Device
-from edge.protocols.stage import Stage
+from edge.protocols.simulator_server import SimulatorServer
 from edge.simulation.motion import Motion
 from edge.simulation.recording import Replay
 from edge.tasks import first_of
@@ -40,7 +40,7 @@ class SimulatedPlant:
             replay = self._replays.get(link)
             try:
                 await self._stack.enter_async_context(
-                    Stage(link, simulators, replay.answer if replay else None)
+                    SimulatorServer(link, simulators, replay.answer if replay else None)
                 )
             except OSError as error:
                 await self._stack.aclose()

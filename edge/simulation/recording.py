@@ -39,7 +39,7 @@ class Replay:
     _turns: dict[bytes, Iterator[list[bytes]]] = field(default_factory=dict)
 
     async def answer(self, request: bytes, simulated: Sequence[bytes]) -> Sequence[bytes]:
-        """A Stage's intercept. A request that was never recorded gets silence, not an invented reply."""
+        """A simulator's intercept. A request that was never recorded gets silence, not a made-up reply."""
         if request not in self.exchanges:
             return ()
         return next(self._turns.setdefault(request, cycle(self.exchanges[request])))

@@ -1,1 +1,1 @@
-"""The MQTT connection, the journal, and the JSON and Sparkplug publishers."""
+"""The outputs: the connection to each broker, delivery, and the formats that are published."""

@@ -11,14 +11,14 @@ import orjson
 
 from edge.protocols.device import Device
 from edge.protocols.tag import Tag
+from edge.state import DeviceState, LiveState
+from edge.storage.journal import Journal
+from edge.storage.journal_tables import Entry
 from edge.tasks import first_of
 from edge.units import now_ms
 from edge.uplink.connection import Connection, Message, Will
-from edge.uplink.journal import Journal
 from edge.uplink.outbox import Outbox
 from edge.uplink.publisher import Commands, Publisher, UplinkSettings
-from edge.uplink.store import Record
-from edge.web.board import Board, DeviceState
 from topics import messages
 from topics.commands import Rejection, parse_command
 from topics.names import MAX_NAME, Topics
@@ -37,8 +37,10 @@ class _Result:
 class JsonPublisher(Publisher):
     """Sends results first, then retained messages, then the journal."""
 
-    def __init__(self, settings: UplinkSettings, journal: Journal, board: Board, commands: Commands) -> None:
-        super().__init__(settings, journal, board, commands)
+    def __init__(
+        self, settings: UplinkSettings, journal: Journal, live: LiveState, commands: Commands
+    ) -> None:
+        super().__init__(settings, journal, live, commands)
         identity = settings.identity
         self._topics = Topics(settings.mqtt.prefix_for(identity.node), identity.shard)
         self._retained: dict[str, bytes] = {}
@@ -86,25 +88,25 @@ class JsonPublisher(Publisher):
         super().succeed(previous)
         if isinstance(previous, JsonPublisher):
             self._results = previous._results
-            for name in self._board.devices:
+            for name in self._live.devices:
                 if latest := previous._retained.get(previous._topics.of(name, "latest")):
                     self._retain(self._topics.of(name, "latest"), latest)
                 if waiting := previous._uncommitted.get(previous._topics.of(name, "latest")):
                     self._uncommitted[self._topics.of(name, "latest")] = waiting
 
     def devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        for name in before.keys() - self._board.devices.keys():
+        for name in before.keys() - self._live.devices.keys():
             for kind in ("meta", "state", "latest"):
                 topic = self._topics.of(name, kind)
                 self._uncommitted.pop(topic, None)
-                if name in self._board.elsewhere:  # its topics are another shard's now
+                if name in self._live.elsewhere:  # its topics are another shard's now
                     self._retained.pop(topic, None)
                     self._unsent.pop(topic, None)
                 else:
                     self._retain(topic, b"")
-        for name, state in self._board.devices.items():
+        for name, state in self._live.devices.items():
             if before.get(name) is not state:
-                self._retain(self._topics.of(name, "meta"), _meta(state.device, self._board.read_only))
+                self._retain(self._topics.of(name, "meta"), _meta(state.device, self._live.read_only))
                 if name not in before:
                     self.state_changed(state)
 
@@ -155,7 +157,7 @@ class JsonPublisher(Publisher):
         self._results_in_flight.pop(result, None)
         self._sent(result.topic, refusal)
 
-    def _record_sent(self, outbox: Outbox, record: Record, topic: str, refusal: str | None) -> None:
+    def _record_sent(self, outbox: Outbox, record: Entry, topic: str, refusal: str | None) -> None:
         outbox.release(record)
         if refusal:
             self._refused("message on", topic, refusal)

@@ -9,9 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from edge.logs import Throttle
-from edge.uplink.database import StorageError
-from edge.uplink.journal import Journal
-from edge.uplink.store import Record
+from edge.storage.database import StorageError
+from edge.storage.journal import Journal
+from edge.storage.journal_tables import Entry
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ _WINDOW_MESSAGES = 256
 class _Lane:
     read_to: int
     end: float
-    ready: deque[Record] = field(default_factory=deque)
+    ready: deque[Entry] = field(default_factory=deque)
 
 
 class Outbox:
@@ -53,7 +53,7 @@ class Outbox:
             self._wake()
             await self._hungry.wait()
 
-    def take(self) -> Record | None:
+    def take(self) -> Entry | None:
         if self._out >= _WINDOW_MESSAGES or self._out_bytes >= _WINDOW_BYTES:
             return None
         for lane in self._lanes:
@@ -66,7 +66,7 @@ class Outbox:
                 return record
         return None
 
-    def release(self, record: Record) -> None:
+    def release(self, record: Entry) -> None:
         """A taken message is no longer on its way."""
         self._out -= 1
         self._out_bytes -= len(record.payload)

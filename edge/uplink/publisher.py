@@ -5,20 +5,19 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from edge.logs import Throttle
+from edge.state import DeviceState, LiveState
+from edge.storage.journal import Journal
+from edge.storage.settings import JournalSettings
 from edge.tasks import first_of
 from edge.uplink.connection import Connection, Message, Will
-from edge.uplink.journal import Journal
 from edge.uplink.outbox import Outbox
-from edge.uplink.settings import JournalSettings, MqttSettings, SparkplugSettings
-from edge.web.board import Board, DeviceState
-from topics.commands import Command
+from edge.uplink.settings import MqttSettings, SparkplugSettings
+from topics.commands import Command, Reply
 
 log = logging.getLogger(__name__)
-
-Reply = Callable[[Mapping[str, Any]], None]
 
 
 class Commands(Protocol):
@@ -52,10 +51,12 @@ class NextBroker(Exception):
 
 
 class Publisher(ABC):
-    def __init__(self, settings: UplinkSettings, journal: Journal, board: Board, commands: Commands) -> None:
+    def __init__(
+        self, settings: UplinkSettings, journal: Journal, live: LiveState, commands: Commands
+    ) -> None:
         self._settings = settings
         self._journal = journal
-        self._board = board
+        self._live = live
         self._commands = commands
         self._wake = asyncio.Event()
         self._outbox: Outbox | None = None
@@ -74,7 +75,7 @@ class Publisher(ABC):
 
     @abstractmethod
     def devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        """The board has its first devices, or new ones."""
+        """The live has its first devices, or new ones."""
 
     @abstractmethod
     def state_changed(self, state: DeviceState) -> None: ...
@@ -96,15 +97,15 @@ class Publisher(ABC):
             self._refused("subscription to", topic, reason)
 
     def _refused(self, what: str, topic: str, reason: str) -> None:
-        self._board.broker.refused += 1
-        self._board.broker.error = message = f"the broker denied our {what} {topic}: {reason}"
+        self._live.broker.refused += 1
+        self._live.broker.error = message = f"the broker denied our {what} {topic}: {reason}"
         self._throttle.log(what, f"{message}; check its ACL and limits", logging.ERROR)
 
     def _owns(self, device: str) -> bool:
         """A command is answered by its device's shard, or by the first if there is no such device."""
-        if device in self._board.devices:
+        if device in self._live.devices:
             return True
-        return device not in self._board.elsewhere and not self._settings.identity.shard
+        return device not in self._live.elsewhere and not self._settings.identity.shard
 
     def _is_live(self, connection: Connection, message: Message) -> bool:
         """False for a retained command that the broker replays, as only MQTT 3.1.1 does for us."""

@@ -1,4 +1,4 @@
-"""The `mqtt`, `journal` and `sparkplug` sections of the configuration."""
+"""The `mqtt` and `sparkplug` sections of the configuration."""
 
 import ssl
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, WithJsonSchema, model_validator
 
 from edge.links.link import format_endpoint
-from edge.units import Duration, Section, Size, written
+from edge.units import Duration, Section, written
 from topics.names import check_level
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
@@ -136,19 +136,6 @@ class MqttSettings(Section):
         if password is None and self.password_file:
             password = self.password_file.read_text(encoding="utf-8-sig", errors="replace").rstrip("\r\n")
         return broker.username or self.username, broker.password or password
-
-
-class JournalSettings(Section):
-    storage: Literal["disk", "memory"] = "disk"
-    """`memory` writes nothing to `data_dir`, and forgets the backlog and command ids at exit."""
-    max_size: Annotated[Size, Field(ge=256 * 1024)] = written("256MiB")
-    """At this size the oldest messages are dropped."""
-    commit: Annotated[Duration, Field(le=0.1)] = written("50ms")
-    """How long messages gather for one commit; at most 100ms."""
-    power_safe: bool = False
-    """Flush each commit to the disk, so that it survives a power cut too."""
-    live_first: bool = False
-    """After an outage, send new data ahead of the backlog."""
 
 
 class SparkplugSettings(Section):

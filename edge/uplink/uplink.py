@@ -8,15 +8,15 @@ from contextlib import suppress
 
 from edge.logs import Throttle
 from edge.protocols.driver import Event
+from edge.state import DeviceState, LiveState
+from edge.storage.database import StorageError
+from edge.storage.journal import Journal
 from edge.tasks import first_of
 from edge.units import now_ms
 from edge.uplink.connection import Connection, ConnectionLost
-from edge.uplink.database import StorageError
-from edge.uplink.journal import Journal
 from edge.uplink.json_publisher import JsonPublisher
 from edge.uplink.publisher import Commands, NextBroker, Publisher, UplinkSettings
 from edge.uplink.settings import Broker
-from edge.web.board import Board, DeviceState
 from topics import messages
 
 log = logging.getLogger(__name__)
@@ -34,9 +34,11 @@ def pause_before(attempt: int) -> float:
 
 
 class Uplink:
-    def __init__(self, settings: UplinkSettings, journal: Journal, board: Board, commands: Commands) -> None:
+    def __init__(
+        self, settings: UplinkSettings, journal: Journal, live: LiveState, commands: Commands
+    ) -> None:
         self._journal = journal
-        self._board = board
+        self._live = live
         self._commands = commands
         self._leaving = asyncio.Event()
         self._throttle = Throttle(log)
@@ -45,7 +47,7 @@ class Uplink:
         self._adopt(settings)
 
     def configure(self, settings: UplinkSettings, before: Mapping[str, DeviceState]) -> None:
-        """The board has new devices. If the settings are new too, say goodbye under the old ones first."""
+        """The live has new devices. If the settings are new too, say goodbye under the old ones first."""
         self._publisher.devices_changed(before)
         if settings != (self._next or self._settings):
             self._next = settings
@@ -61,7 +63,7 @@ class Uplink:
             from edge.uplink.sparkplug.publisher import SparkplugPublisher
 
             kind = SparkplugPublisher
-        self._publisher = kind(settings, self._journal, self._board, self._commands)
+        self._publisher = kind(settings, self._journal, self._live, self._commands)
 
     def data(self, state: DeviceState, ts: int, values: messages.Values, errors: Mapping[str, str]) -> None:
         self._journal.append(
@@ -116,26 +118,26 @@ class Uplink:
             except NextBroker as reason:
                 self._report(broker, str(reason))
             except ConnectionLost as reason:
-                was_up, brief = self._board.broker.up, loop.time() - began < _STABLE_AFTER
+                was_up, brief = self._live.broker.up, loop.time() - began < _STABLE_AFTER
                 rival = was_up and brief and "closed" in str(reason)
                 hint = _RIVAL.format(self._client_id) if rival else ""
                 self._report(broker, f"{reason}{hint}")
                 if was_up and not brief:
                     index = 0
-            self._board.broker.up = False
+            self._live.broker.up = False
             failures = 0 if loop.time() - began > _STABLE_AFTER else failures + 1
             await first_of(asyncio.sleep(pause_before(failures // len(brokers))), self._leaving.wait())
 
     async def _first_scans(self) -> None:
         """Give devices a moment to answer, so that a restart does not announce them all as offline."""
         with suppress(TimeoutError):
-            quiet = max((state.device.timing.quiet for state in self._board.devices.values()), default=0)
+            quiet = max((state.device.timing.quiet for state in self._live.devices.values()), default=0)
             async with asyncio.timeout(_FIRST_SCANS + min(quiet, _FIRST_SCANS)):
-                while any(state.online is None for state in self._board.devices.values()):
+                while any(state.online is None for state in self._live.devices.values()):
                     await asyncio.sleep(0.02)
 
     async def _use(self, broker: Broker) -> None:
-        status = self._board.broker
+        status = self._live.broker
         status.url = str(broker)
         mqtt = self._mqtt
         if mqtt.version == "auto" and broker in self._speaks_5:  # a hiccup must not downgrade us
@@ -174,9 +176,9 @@ class Uplink:
                 await first_of(self._publisher.goodbye(connection), connection.watch())
 
     def _report(self, broker: Broker, reason: str) -> None:
-        self._board.broker.error = reason
+        self._live.broker.error = reason
         message = f"broker {broker}: {reason}. Data is kept in the journal meanwhile"
-        if self._board.broker.up:
+        if self._live.broker.up:
             log.warning("%s", message)
         else:
             self._throttle.log((broker, reason), message)

@@ -1,1 +1,1 @@
-"""Probes, metrics and the status page, and the board of live facts that they show."""
+"""The probes, the metrics and the status page."""

@@ -1,4 +1,4 @@
-"""The board as Prometheus metrics. Labels name devices, never tags."""
+"""The live state as Prometheus metrics. Labels name devices, never tags."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
@@ -8,33 +8,33 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from edge.state import BUCKETS, DeviceState, Histogram, LiveState
 from edge.units import now_ms
-from edge.web.board import BUCKETS, Board, DeviceState, Histogram
 from topics.commands import Status
 
 _ERROR_KINDS = ("timeout", "disconnected", "link_down", "bad_reply", "refused", "internal")
 
 
-def registry_for(board: Board) -> CollectorRegistry:
+def registry_for(live: LiveState) -> CollectorRegistry:
     registry = CollectorRegistry()
     ProcessCollector(registry=registry)
-    registry.register(_BoardCollector(board))
+    registry.register(_StateCollector(live))
     return registry
 
 
-class _BoardCollector(Collector):
-    def __init__(self, board: Board) -> None:
-        self._board = board
+class _StateCollector(Collector):
+    def __init__(self, live: LiveState) -> None:
+        self._live = live
 
     def collect(self) -> Iterable[Metric]:
         return [*self._connector(), *self._devices()]
 
     def _connector(self) -> Iterator[Metric]:
-        board, journal, broker = self._board, self._board.journal, self._board.broker
+        live, journal, broker = self._live, self._live.journal, self._live.broker
         age = max(0, now_ms() - oldest) / 1000 if (oldest := journal.oldest) else 0
         for name, value, text in (
             ("broker_up", broker.up, "Whether the broker is connected"),
-            ("config_valid", board.config_error is None, "Whether the last reload was accepted"),
+            ("config_valid", live.config_error is None, "Whether the last reload was accepted"),
             ("journal_messages", journal.messages, "Messages that wait for the broker"),
             ("journal_size_bytes", journal.bytes, "Space in use in the journal"),
             ("journal_oldest_age_seconds", age, "Age of the oldest waiting message"),
@@ -50,7 +50,7 @@ class _BoardCollector(Collector):
             yield CounterMetricFamily(f"plc_edge_{name}", text, value)
 
     def _devices(self) -> Iterator[Metric]:
-        states = self._board.devices
+        states = self._live.devices
 
         def each(
             family: type[GaugeMetricFamily | CounterMetricFamily],
@@ -93,7 +93,7 @@ class _BoardCollector(Collector):
                 errors.add_metric([device, kind], state.failures[kind])
             for status in get_args(Status):
                 commands.add_metric([device, status], state.commands[status])
-        commands.add_metric(["", "rejected"], self._board.stray_commands["rejected"])
+        commands.add_metric(["", "rejected"], self._live.stray_commands["rejected"])
         yield errors
         yield commands
 

@@ -17,8 +17,8 @@ import orjson
 from prometheus_client import generate_latest
 
 from edge.links.network import family_of
+from edge.state import LiveState
 from edge.web import views
-from edge.web.board import Board
 from edge.web.metrics import registry_for
 
 log = logging.getLogger(__name__)
@@ -45,24 +45,24 @@ class _Server(socketserver.ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 32
 
-    def __init__(self, host: str, port: int, board: Board, page: bool) -> None:
+    def __init__(self, host: str, port: int, live: LiveState, page: bool) -> None:
         self.address_family = family_of(host)
-        self._board = board
+        self._live = live
         self._page = page
-        self._registry = registry_for(board)
+        self._registry = registry_for(live)
         super().__init__((host, port), _Handler)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         log.debug("an HTTP request failed: %r", sys.exception())
 
     def route(self, path: str, query: dict[str, str]) -> Response:
-        board = self._board
+        live = self._live
         match path:
             case "/healthz":
-                hung = time.monotonic() - board.pulse > HUNG_AFTER
-                return _verdict("the event loop hangs" if hung else board.stuck)
+                hung = time.monotonic() - live.loop_seen > HUNG_AFTER
+                return _verdict("the event loop hangs" if hung else live.stuck)
             case "/readyz":
-                return _verdict(None if board.ready else "not polling")
+                return _verdict(None if live.ready else "not polling")
             case "/metrics":
                 return (
                     HTTPStatus.OK,
@@ -70,12 +70,12 @@ class _Server(socketserver.ThreadingTCPServer):
                     generate_latest(self._registry),
                 )
             case "/api/status" if self._page:
-                return _json(views.overview(board))
+                return _json(views.overview(live))
             case "/api/tags" if self._page:
                 offset = query.get("offset", "0")
                 if not offset.isdecimal() or len(offset) > 9:
                     return HTTPStatus.BAD_REQUEST, _TEXT, b"offset must be a whole number\n"
-                return _json(views.tags(board, query.get("q", ""), "bad" in query, int(offset)))
+                return _json(views.tags(live, query.get("q", ""), "bad" in query, int(offset)))
         if self._page and path in _FILES:
             name, kind = _FILES[path]
             return HTTPStatus.OK, kind, files("edge.web").joinpath("page", name).read_bytes()
@@ -111,8 +111,8 @@ def _json(content: object) -> Response:
 
 
 @contextmanager
-def serving(host: str, port: int, board: Board, page: bool = True) -> Iterator[None]:
-    with _Server(host, port, board, page) as server:
+def serving(host: str, port: int, live: LiveState, page: bool = True) -> Iterator[None]:
+    with _Server(host, port, live, page) as server:
         threading.Thread(target=server.serve_forever, args=(0.25,), name="http", daemon=True).start()
         try:
             yield

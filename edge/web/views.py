@@ -1,34 +1,34 @@
-"""The board as the status page asks for it."""
+"""The live state as the status page asks for it."""
 
 import unicodedata
 from dataclasses import asdict
 from typing import Any
 
 from edge.protocols.tag import Tag
+from edge.state import DeviceState, LiveState
 from edge.units import now_ms
-from edge.web.board import Board, DeviceState
 
 PAGE = 100
 
 
-def overview(board: Board) -> dict[str, Any]:
+def overview(live: LiveState) -> dict[str, Any]:
     return {
-        "node": board.node,
+        "node": live.node,
         "now": now_ms(),
-        "read_only": board.read_only,
-        "config_error": board.config_error,
-        "broker": asdict(board.broker),
-        "journal": asdict(board.journal),
-        "devices": [_device(state) for state in board.devices.values()],
-        "commands": board.commands.copy(),
+        "read_only": live.read_only,
+        "config_error": live.config_error,
+        "broker": asdict(live.broker),
+        "journal": asdict(live.journal),
+        "devices": [_device(state) for state in live.devices.values()],
+        "commands": live.commands.copy(),
     }
 
 
-def tags(board: Board, search: str, only_bad: bool, offset: int) -> dict[str, Any]:
+def tags(live: LiveState, search: str, only_bad: bool, offset: int) -> dict[str, Any]:
     """One page of the tags that hold every word of the search."""
     words = _fold(search).split()
     total, rows = 0, []
-    for state in board.devices.values():
+    for state in live.devices.values():
         for tag in state.device.tags.values():
             if only_bad and tag.name not in state.errors:
                 continue

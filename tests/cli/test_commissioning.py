@@ -153,7 +153,7 @@ async def test_a_recording_replays_what_the_device_said(plant):
         plc.set("DT0", value)
         await plant.expect("d", speed=value)
     await plant.stop()
-    await plc.stage.__aexit__()
+    await plc.server.__aexit__()
     await plant.spawn("simulate", plant.path, "--replay", plant.directory / "frames")
     await until(lambda: "Playing" in plant.log)
     seen = len(plant.mqtt.messages)

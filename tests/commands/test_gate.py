@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edge.commands.gate import MOST_WAITING, Gate
-from edge.commands.ledger import Ledger
 from edge.commands.orders import check
+from edge.state import DeviceState, LiveState
+from edge.storage.database import StorageError
+from edge.storage.ledger import Ledger
 from edge.tasks import cancel
 from edge.units import now_ms
-from edge.uplink.database import StorageError
-from edge.web.board import Board, DeviceState
 from tests.support.broker import until
 from tests.support.virtual import device_of
 from topics.commands import Outcome, Rejection, parse_command
@@ -34,10 +34,10 @@ class Held:
 
     def __init__(self, directory):
         self.jobs = []
-        self.board = Board("n", devices={"d": DeviceState(DEVICE)})
-        self.ledger = Ledger(directory, self.board.journal)
-        self.gate = Gate(self.board, self.ledger, 10)
-        self.gate.runners = {"d": self}
+        self.live = LiveState("n", devices={"d": DeviceState(DEVICE)})
+        self.ledger = Ledger(directory, self.live.journal)
+        self.gate = Gate(self.live, self.ledger, 10)
+        self.gate.workers = {"d": self}
 
     def submit(self, job):
         self.jobs.append(job)
@@ -105,7 +105,7 @@ async def test_a_wrong_command_is_rejected_with_its_cause_and_reaches_no_link(ac
         result = await held.send(payload, action)
     assert (result["status"], result["error"]["code"], held.jobs) == ("rejected", code, [])
     assert cause in result["error"]["message"]
-    assert held.board.devices["d"].commands == {"rejected": 1}
+    assert held.live.devices["d"].commands == {"rejected": 1}
 
 
 json_values = st.recursive(
@@ -131,7 +131,7 @@ def test_any_json_gives_an_order_or_a_rejection(action, body):
 
 async def test_read_only_refuses_all_but_reads():
     async with gate() as held:
-        held.board.read_only = True
+        held.live.read_only = True
         assert (await held.send({"values": {"speed": 1}}))["error"]["code"] == "read_only"
         assert (await held.send({}, "stop"))["error"]["code"] == "read_only"
         held.send({}, "read")
@@ -159,9 +159,9 @@ async def test_a_repeat_gets_the_first_result_whether_that_is_pending_fresh_or_f
 async def test_an_id_is_forgotten_after_a_day(tmp_path):
     async with gate(tmp_path) as held:
         await held.run(WRITE)
-        with mock.patch("edge.commands.ledger.now_ms", lambda: now_ms() + 23 * 3_600_000):
+        with mock.patch("edge.storage.ledger.now_ms", lambda: now_ms() + 23 * 3_600_000):
             await held.send(WRITE)
-        with mock.patch("edge.commands.ledger.now_ms", lambda: now_ms() + 25 * 3_600_000):
+        with mock.patch("edge.storage.ledger.now_ms", lambda: now_ms() + 25 * 3_600_000):
             await held.run(WRITE)
     assert len(held.jobs) == 2
 

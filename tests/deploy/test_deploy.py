@@ -13,7 +13,7 @@ import yaml
 from prometheus_client import generate_latest
 
 from edge.config.load import load
-from edge.web.board import Board, DeviceState
+from edge.state import DeviceState, LiveState
 from edge.web.metrics import registry_for
 from tests.support.broker import free_port
 
@@ -162,7 +162,7 @@ def test_the_alert_rules_fire_when_they_should(tmp_path):
 def test_metrics_follow_the_naming_rules_and_all_that_alerts_and_panels_use_exist():
     devices = load(ROOT / "examples/compose/plc-edge.yaml").devices
     metrics = generate_latest(
-        registry_for(Board("n", devices={d.name: DeviceState(d) for d in devices}))
+        registry_for(LiveState("n", devices={d.name: DeviceState(d) for d in devices}))
     ).decode()
     tool("promtool", "check", "metrics", stdin=metrics)
     dashboard = objects("plant", "ConfigMap")[1]["data"]["plc-edge.json"]

@@ -15,7 +15,7 @@ async def test_scattered_values_of_modules_on_one_link_are_read_and_written(plan
     flow = {"name": "flow", "address": "1401W", "type": "int16", "scale": 0.1, "writable": True}
     gas = await plant.add("gas", "cpl", [flow], beside=furnace, station=10, items=10)
     await plant.add("absent", "cpl", TAGS, beside=furnace, sub=4)
-    furnace.stage.simulators.pop()
+    furnace.server.simulators.pop()
     furnace.set("0E100101", 851.3, "float32")
     gas.set("1401W", 205, "int16")
     requests = furnace.record()

@@ -52,7 +52,7 @@ async def test_every_message_of_a_whole_run_fits_the_published_contract(plant):
     assert (await plant.command("プレス", "write", values={"speed": 3001}))["status"] == "rejected"
     await plant.command("プレス", "stop")
     await plant.expect_state("プレス", mode="stop")
-    await press.stage.__aexit__()
+    await press.server.__aexit__()
     await plant.expect_state("プレス", online=False, mode=None)
     assert await plant.stop() == 0
     await plant.mqtt.wait("plc/n/status", lambda status: not status["online"])
@@ -128,7 +128,7 @@ async def test_mqtt_5_refuses_a_live_retained_command_honours_expiry_and_answers
         await asyncio.sleep(2.2 if b"#WD" in request else 0)
         return replies
 
-    plc.stage.intercept = slow
+    plc.server.intercept = slow
     plant.mqtt.publish("plc/n/d/cmd/write/speed", "1")
     plant.mqtt.publish("plc/n/d/cmd/stop", '{"id": "late"}', properties=properties(MessageExpiryInterval=2))
     assert (await plant.mqtt.wait("plc/n/d/result", lambda r: r["id"] == "late"))["error"][
@@ -156,11 +156,11 @@ async def test_a_thousand_commands_and_one_that_outlasts_the_keep_alive_are_all_
 
     async def slow_at_first(request, replies):
         if b"#WD" in request:
-            plc.stage.intercept = None
+            plc.server.intercept = None
             await asyncio.sleep(3)
         return replies
 
-    plc.stage.intercept = slow_at_first
+    plc.server.intercept = slow_at_first
     for n in range(1, 1001):
         plant.mqtt.publish("plc/n/d/cmd/write", json.dumps({"id": n, "values": {"speed": n}}))
     await plant.expect("d", speed=1000)

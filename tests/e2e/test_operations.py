@@ -13,7 +13,7 @@ def connections(process, device):
     return [
         each.laddr.port
         for each in psutil.Process(process.pid).net_connections()
-        if each.raddr and each.raddr.port == device.stage.link.port
+        if each.raddr and each.raddr.port == device.server.link.port
     ]
 
 
@@ -118,7 +118,7 @@ async def test_a_write_under_way_is_answered_though_a_reload_reconnects_to_the_b
             await plant.metric("broker_connections_total", at_least=2)
         return replies
 
-    plc.stage.intercept = reload_meanwhile
+    plc.server.intercept = reload_meanwhile
     assert (await plant.command("d", "write", values={"a": 5}))["status"] == "ok"
 
 

@@ -115,7 +115,7 @@ async def test_a_crash_between_intent_and_result_answers_unknown_and_sends_nothi
             return []
         return replies
 
-    plc.stage.intercept = kill_on_write
+    plc.server.intercept = kill_on_write
     plant.mqtt.publish("plc/n/d/cmd/write", '{"id": "x", "values": {"a": 1}}')
     await plant.process.wait()
     requests = plc.record()
@@ -135,7 +135,7 @@ async def test_sigterm_lets_a_write_on_the_wire_end_and_answers_it(plant):
             await until(lambda: "stopping" in plant.log)
         return replies
 
-    plc.stage.intercept = stop_on_write
+    plc.server.intercept = stop_on_write
     assert (await plant.command("d", "write", values={"a": 1}))["status"] == "ok"
     assert await plant.process.wait() == 0
 

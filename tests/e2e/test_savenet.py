@@ -50,10 +50,10 @@ async def test_autostart_follows_a_power_cut_but_not_an_operators_stop(plant):
     async def silence(request, replies):
         return []
 
-    gateway.stage.intercept = silence
+    gateway.server.intercept = silence
     await plant.expect("io", firmware=None)
     gateway.simulator.power_up()
-    gateway.stage.intercept = None
+    gateway.server.intercept = None
     await plant.expect("io", pump=False)
 
     assert (await plant.command("io", "stop"))["status"] == "ok"

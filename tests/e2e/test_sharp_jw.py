@@ -69,11 +69,11 @@ async def test_records_that_the_plc_has_given_up_survive_a_kill(plant):
 
     async def kill_at_the_first_acknowledgement(request, replies):
         if request[42:45] == b"\x29\x00\x83":
-            device.stage.intercept = None
+            device.server.intercept = None
             await plant.stop(signal.SIGKILL)
         return replies
 
-    device.stage.intercept = kill_at_the_first_acknowledgement
+    device.server.intercept = kill_at_the_first_acknowledgement
     await plant.start(wait=False)
     await plant.process.wait()
     assert 0 < buffers.rings[0].waiting < 4000

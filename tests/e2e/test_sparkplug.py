@@ -92,10 +92,10 @@ async def test_births_data_quality_and_device_death(plant, host, aliases):
     assert properties(await host.live("ratio", 1.5)) == {"Quality": 192}
 
     # tck-id-operational-behavior-device-ddeath
-    await plc.stage.__aexit__()
+    await plc.server.__aexit__()
     await host.nth("DDEATH", device="d")
     plc.set("DT0", 5)
-    await plc.stage.__aenter__()
+    await plc.server.__aenter__()
     assert (await host.nth("DBIRTH", 2, "d")).values["speed"] == 5
     # tck-id-payloads-dbirth-order
     assert [each.kind for each in host.seen()[:3]] == ["NBIRTH", "DBIRTH", "DBIRTH"]

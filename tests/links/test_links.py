@@ -60,7 +60,7 @@ async def test_a_reply_that_comes_after_its_timeout_is_not_taken_for_the_next(ki
             await timed_out.wait()
             return replies
 
-        plc.stage.intercept, plc.line = late, Line(line._channel, Timing(0.05, quiet=0.5))
+        plc.server.intercept, plc.line = late, Line(line._channel, Timing(0.05, quiet=0.5))
         with pytest.raises(NoReply):
             await plc.read("DT0")
         timed_out.set()

@@ -11,7 +11,7 @@ from edge.polling.plan import Placed, plan, plan_device, seconds
 from edge.protocols.memory import Address, Area, Block
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue, Shape, codec_for
-from edge.web.board import DeviceState
+from edge.state import DeviceState
 from tests.support.virtual import device_of
 
 areas = st.builds(

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.protocols.memory import Address, Area
+from edge.protocols.memory import Address, Area, swap_bytes
 from edge.protocols.tag import OutOfRange, Tag
-from edge.protocols.values import Shape, codec_for
+from edge.protocols.values import BadValue, Shape, codec_for
 
 
 def codec(type, **shape):
@@ -109,3 +109,44 @@ def test_rounding_cannot_carry_a_write_past_its_limit():
     assert tag.encode(94)[1] == 90
     with pytest.raises(OutOfRange, match="nearest step"):
         tag.encode(96)
+
+
+@pytest.mark.parametrize(
+    ("type", "orders", "wire", "value"),
+    [
+        ("uint16", "big big", "1122", 0x1122),
+        ("uint16", "big little", "2211", 0x1122),
+        ("uint8", "big big", "0022", 0x22),
+        ("uint32", "big big", "11223344", 0x11223344),
+        ("uint32", "little big", "33441122", 0x11223344),
+        ("uint32", "big little", "22114433", 0x11223344),
+        ("uint64", "big big", "1122334455667788", 0x1122334455667788),
+        ("float32", "big big", "3fc00000", 1.5),
+        ("string", "big big", "41424344", "ABCD"),
+        ("string", "big little", "42414443", "ABCD"),
+    ],
+)
+def test_on_a_big_endian_wire_big_is_the_wires_own_order(type, orders, wire, value):
+    words, order = orders.split()
+    shape = Shape(type, length=4 * (type == "string"), word_order=words, byte_order=order, wire_order="big")
+    cells = swap_bytes(bytes.fromhex(wire))
+    assert (codec_for(shape).decode(cells), codec_for(shape).encode(value)[0]) == (value, cells)
+
+
+def test_an_fpwin_string_has_its_length_in_its_second_word_and_a_write_keeps_the_first():
+    codec = codec_for(Shape("string", length=8, layout="fpwin"))
+    assert (codec.cells, codec.decode(b"\x08\0\x02\0OKILED\0\0")) == (6, "OK")
+    assert codec.encode("RUN") == (b"\x08\0\x03\0RUN" + bytes(5), bytes(2) + b"\xff" * 10)
+    for head, cause in ((b"\x20\0\x02\0", "capacity of 32"), (b"\x08\0\x09\0", "length of 9")):
+        with pytest.raises(BadValue, match=cause):
+            codec.decode(head + b"OKILED\0\0")
+
+
+def test_ff_is_padding_unless_it_is_a_letter_and_no_undefined_byte_becomes_text():
+    def text(encoding, data):
+        return codec_for(Shape("string", length=4, encoding=encoding)).decode(data)
+
+    assert text("cp932", b"\x82\xa0\xff\xff") == "あ"
+    assert (text("ascii", b"\xff" * 4), text("cp1252", b"Ha\xff\0")) == ("", "Haÿ")
+    with pytest.raises(BadValue):
+        text("cp932", b"A\xffB\0")

@@ -8,7 +8,7 @@ from edge.links.line import Line, Timing
 from edge.links.link import Link
 from edge.protocols.memory import Block
 from edge.protocols.registry import driver_class
-from edge.protocols.stage import Stage
+from edge.protocols.simulator_server import SimulatorServer
 from edge.protocols.tag import Tag
 from edge.protocols.values import Shape, codec_for
 
@@ -25,6 +25,8 @@ def make_driver(protocol, kind="tcp", **options):
 def make_tag(driver, address, type=None, *, name=None, writable=False, **shape):
     place = driver.parse_address(address)
     type = type or ("bool" if place.bit is not None else place.default_type)
+    wire = dict.fromkeys(("word_order", "byte_order", "wire_order"), driver.wire_order)
+    shape = wire | shape
     tag = Tag(name or address, place, codec_for(Shape(type, place.area.width, place.bit, **shape)), writable)
     driver.check(tag)
     return tag
@@ -34,7 +36,7 @@ def make_tag(driver, address, type=None, *, name=None, writable=False, **shape):
 class Bench:
     driver: object
     simulator: object
-    stage: Stage
+    server: SimulatorServer
     line: Line
     sent: list
 
@@ -60,19 +62,19 @@ class Bench:
             reply = waiting.pop(0)
             return [] if reply is None else [reply] if isinstance(reply, bytes) else reply
 
-        self.stage.intercept = intercept
+        self.server.intercept = intercept
 
 
 @asynccontextmanager
 async def bench(protocol, kind="tcp", *, timeout=5.0, **options):
     driver = make_driver(protocol, kind, **options)
     simulator, sent = driver.simulator(), []
-    async with Stage(driver.link, [simulator]) as stage:
-        driver.link = replace(driver.link, host=stage.link.host, port=stage.link.port)
+    async with SimulatorServer(driver.link, [simulator]) as server:
+        driver.link = replace(driver.link, host=server.link.host, port=server.link.port)
         channel = Channel(driver.link, lambda _, direction, data: direction == "sent" and sent.append(data))
         timing = Timing(timeout, quiet=0 if kind == "tcp" else 0.05, gap=driver.gap)
         try:
-            yield Bench(driver, simulator, stage, Line(channel, timing, read_only=False), sent)
+            yield Bench(driver, simulator, server, Line(channel, timing, read_only=False), sent)
         finally:
             await channel.close()
 

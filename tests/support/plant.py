@@ -16,10 +16,10 @@ from subprocess import PIPE, STDOUT
 import yaml
 
 from edge.protocols.registry import driver_class
-from edge.protocols.stage import Stage
-from edge.uplink.journal import Journal
-from edge.uplink.settings import JournalSettings
-from edge.web.board import JournalState
+from edge.protocols.simulator_server import SimulatorServer
+from edge.state import JournalState
+from edge.storage.journal import Journal
+from edge.storage.settings import JournalSettings
 from tests.support.bench import free_link, make_driver, make_tag
 from tests.support.broker import Broker, Listener, free_port, until
 
@@ -27,8 +27,8 @@ from tests.support.broker import Broker, Listener, free_port, until
 class Device:
     """A simulated device, and its block of the configuration."""
 
-    def __init__(self, driver, stage, simulator, block):
-        self.driver, self.stage, self.simulator, self.block = driver, stage, simulator, block
+    def __init__(self, driver, server, simulator, block):
+        self.driver, self.server, self.simulator, self.block = driver, server, simulator, block
 
     def set(self, address, value, type=None, **shape):
         self.simulator.apply(make_tag(self.driver, address, type, **shape).encode(value)[0])
@@ -45,7 +45,7 @@ class Device:
             requests.append(request)
             return replies
 
-        self.stage.intercept = intercept
+        self.server.intercept = intercept
         return requests
 
 
@@ -82,17 +82,17 @@ class Plant:
         driver = make_driver(protocol, kind, **{key: keys[key] for key in keys if key in own})
         simulator = driver.simulator()
         if beside:
-            stage, link = beside.stage, beside.driver.link
-            stage.simulators.append(simulator)
+            server, link = beside.server, beside.driver.link
+            server.simulators.append(simulator)
         elif driver.link.listens:
-            stage, link = None, replace(free_link(kind), port=free_port())
+            server, link = None, replace(free_link(kind), port=free_port())
         else:
-            stage = await self._stack.enter_async_context(Stage(driver.link, [simulator]))
-            link = stage.link
+            server = await self._stack.enter_async_context(SimulatorServer(driver.link, [simulator]))
+            link = server.link
         driver.link = link
         block = {"name": name, "protocol": protocol, "link": str(link), "scan": "100ms", "tags": tags, **keys}
         self.config["devices"].append(block)
-        return Device(driver, stage, simulator, block)
+        return Device(driver, server, simulator, block)
 
     @asynccontextmanager
     async def journal(self):

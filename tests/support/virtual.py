@@ -15,9 +15,9 @@ from edge.config.devices import DeviceBuilder
 from edge.config.document import parse_document
 from edge.config.problems import Findings
 from edge.links.port import Port
-from edge.polling.worker import Worker
+from edge.polling.polling_worker import PollingWorker
+from edge.state import DeviceState
 from edge.tasks import cancel
-from edge.web.board import DeviceState
 from tests.support.bench import make_tag
 from topics.commands import Command
 
@@ -136,7 +136,7 @@ async def polling(*devices, read_only=False):
     """The worker starts at the test's first await."""
     rig = Rig(devices)
     with mock.patch("edge.links.channel.open_port", rig.open_port):
-        rig.worker = Worker(rig.link, rig, asyncio.get_running_loop().time(), read_only)
+        rig.worker = PollingWorker(rig.link, rig, asyncio.get_running_loop().time(), read_only)
         rig.worker.assign(list(rig.states.values()))
         task = asyncio.create_task(rig.worker.run())
         try:

@@ -46,6 +46,7 @@ class CplOptions(Options):
 class CplDriver(Driver[CplOptions]):
     title = "Yamatake/Azbil CPL"
     options_model = CplOptions
+    unit_keys = ("station", "sub")
     links = ("serial", "rfc2217", "tcp")
     default_port = 1252
     default_parity = "E"

@@ -21,6 +21,7 @@ from edge.protocols.tag import Tag
 class MewtocolDriver(Driver[MewtocolOptions]):
     title = "Panasonic MEWTOCOL"
     options_model = MewtocolOptions
+    unit_keys = ("station",)
     links = ("tcp", "udp", "serial", "rfc2217", "listen", "listen+udp")
     default_parity = "O"
     advice = (

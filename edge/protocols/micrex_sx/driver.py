@@ -22,6 +22,7 @@ _COMMON_LINK_WORD = 0x1E00  # in both the P-link's and the PE-link's memory
 class MicrexDriver(Driver[MicrexOptions]):
     title = "Fuji MICREX-SX, Toyo µGPCsx (NP1L-ET1)"
     options_model = MicrexOptions
+    unit_keys = ("cpu", "station")
     links = ("tcp", "serial", "rfc2217", "listen", "listen+udp")
     default_port = 507
     advice = (

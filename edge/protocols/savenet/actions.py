@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -18,6 +17,7 @@ from edge.protocols.savenet.health import Health, Setup
 from edge.protocols.savenet.layout import POINTS, Point, to_cells, to_words
 from edge.protocols.savenet.options import Terminal
 
+_HALTED = "savenet.halted"
 _CLEAR_PAUSES = (0.01, 0.04, 0.15, 0.3)
 
 
@@ -52,21 +52,12 @@ class WriteBlocks(Arguments):
     """Each has `address` and `words`."""
 
 
-@dataclass(slots=True)
-class Latch:
-    """Shared with the driver that a reload makes, so that editing a tag cannot start a halted bus."""
-
-    stopped: bool = False
-    """Whether the last word from this process was to stop."""
-
-
 class Controls:
     def __init__(self, gateway: Gateway, space: AddressSpace, health: Health, ours: Setup) -> None:
         self._gateway = gateway
         self._space = space
         self._health = health
         self._ours = ours
-        self.latch = Latch()
 
     def actions(self) -> Sequence[Action]:
         return (
@@ -84,7 +75,7 @@ class Controls:
     async def autostart(self, line: Line) -> None:
         """Start a gateway that lost power, but not one that somebody stopped."""
         gateway = self._gateway
-        if self.latch.stopped or any(
+        if line.memory.get(_HALTED) or any(
             await gateway.words(line, range(layout.SCAN_FLAG, layout.ERROR_FLAGS + 1))
         ):
             return
@@ -112,7 +103,7 @@ class Controls:
             await gateway.ask(line, frames.write(layout.WATCHES.start, cells))
         if not running:
             await gateway.ask(line, frames.scan(True))
-        self.latch.stopped = False
+        line.memory.set(_HALTED, None)
 
     async def stop(self, line: Line) -> None:
         await self._halt(line, frames.scan(False))
@@ -134,7 +125,7 @@ class Controls:
                 raise Refused(reason)
 
     async def _halt(self, line: Line, request: frames.Request) -> None:
-        self.latch.stopped = True
+        line.memory.set(_HALTED, True)
         self._health.forget()
         await self._gateway.ask(line, request)
 

@@ -1,7 +1,7 @@
 """The SAVENET driver. Scans, writes, start and stop use only commands 02, 10 and 11, the least in doubt."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any
 
 from edge.links.errors import BadReply, Refused
 from edge.links.line import Line
@@ -21,6 +21,7 @@ from edge.protocols.tag import Tag
 class SavenetDriver(Driver[SavenetOptions]):
     title = "SAVENET gateway (reconstructed)"
     options_model = SavenetOptions
+    unit_keys = ()
     links = ("tcp",)
     default_port = 5000
     advice = (
@@ -94,9 +95,6 @@ class SavenetDriver(Driver[SavenetOptions]):
         self._health.forget()
         if self.options.autostart and not line.read_only:
             await self._controls.autostart(line)
-
-    def inherit(self, previous: Self) -> None:
-        self._controls.latch = previous._controls.latch
 
     def actions(self) -> Sequence[Action]:
         return self._controls.actions()

@@ -35,6 +35,7 @@ _STATUSES = {
 class SharpDriver(Driver[SharpOptions]):
     title = "Sharp JW computer link (JW-51CM)"
     options_model = SharpOptions
+    unit_keys = ("route",)
     links = ("tcp", "udp")
     advice = (
         "The module has no default port: parameters 0100-0137 give each of its eight connections one.",

@@ -5,10 +5,10 @@ from typing import Any
 
 import orjson
 
-from edge.uplink.journal import Journal
+from edge.state import DeviceState
+from edge.storage.journal import Journal
+from edge.storage.journal_tables import Entry
 from edge.uplink.sparkplug.metrics import types_of
-from edge.uplink.store import Record
-from edge.web.board import DeviceState
 from topics.sparkplug import names
 from topics.sparkplug.schema import DataType
 from topics.sparkplug.values import holds, type_of
@@ -16,7 +16,7 @@ from topics.sparkplug.values import holds, type_of
 _NOTE = "sparkplug.types"
 
 
-def contents(record: Record) -> tuple[dict[str, Any], dict[str, str]]:
+def contents(record: Entry) -> tuple[dict[str, Any], dict[str, str]]:
     """A message's values and errors."""
     message = orjson.loads(record.payload)
     if record.kind == "event":

@@ -6,7 +6,7 @@ from typing import Any
 
 from edge.protocols.device import Device
 from edge.protocols.values import Codec
-from edge.web.board import DeviceState
+from edge.state import DeviceState
 from topics.messages import Values
 from topics.sparkplug import names
 from topics.sparkplug.schema import DataType, Payload

@@ -10,10 +10,11 @@ from typing import Any
 
 import orjson
 
+from edge.state import DeviceState, LiveState
+from edge.storage.database import StorageError
+from edge.storage.journal import Journal
 from edge.tasks import first_of
 from edge.uplink.connection import Connection, Message, Will
-from edge.uplink.database import StorageError
-from edge.uplink.journal import Journal
 from edge.uplink.publisher import Commands, NextBroker, Publisher, UplinkSettings
 from edge.uplink.settings import Broker
 from edge.uplink.sparkplug.commands import assignments, device_command
@@ -21,7 +22,6 @@ from edge.uplink.sparkplug.history import History
 from edge.uplink.sparkplug.host import PrimaryHost
 from edge.uplink.sparkplug.metrics import Aliases, DeviceMetrics
 from edge.uplink.sparkplug.session import Node, Session, bd_seq_payload
-from edge.web.board import Board, DeviceState
 from topics.commands import Command, Rejection
 from topics.sparkplug import names
 
@@ -32,8 +32,10 @@ _STATE_WAIT = 3.0  # STATE is retained, so a broker that has one sends it at onc
 
 
 class SparkplugPublisher(Publisher):
-    def __init__(self, settings: UplinkSettings, journal: Journal, board: Board, commands: Commands) -> None:
-        super().__init__(settings, journal, board, commands)
+    def __init__(
+        self, settings: UplinkSettings, journal: Journal, live: LiveState, commands: Commands
+    ) -> None:
+        super().__init__(settings, journal, live, commands)
         assert settings.sparkplug is not None
         self._several_brokers = len(settings.mqtt.url) > 1
         self._node = Node(
@@ -42,7 +44,7 @@ class SparkplugPublisher(Publisher):
             (names.REBIRTH, names.NEXT_SERVER) if self._several_brokers else (names.REBIRTH,),
             journal,
             History(journal),
-            board,
+            live,
             Aliases() if settings.sparkplug.aliases else None,
         )
         self._bd_seq = 0
@@ -95,7 +97,7 @@ class SparkplugPublisher(Publisher):
         connection.close(with_will=connection.version5)  # as the specification asks of each version
 
     def devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        self._node.history.configure(self._board.devices)
+        self._node.history.configure(self._live.devices)
         if self._session:
             self._session.rebirth()
 
@@ -104,11 +106,11 @@ class SparkplugPublisher(Publisher):
             self._session.state_changed(state.device.name)
 
     async def _until_journal(self, *, writable: bool) -> None:
-        while (self._board.journal.error is None) != writable:
+        while (self._live.journal.error is None) != writable:
             await asyncio.sleep(0.5)
 
     async def _await_host(self, host: PrimaryHost, host_id: str) -> None:
-        self._board.broker.error = waiting = f"waiting for the primary host {host_id}"
+        self._live.broker.error = waiting = f"waiting for the primary host {host_id}"
         self._throttle.log("waiting", waiting, logging.INFO)
         if self._several_brokers:
             with suppress(TimeoutError):
@@ -118,7 +120,7 @@ class SparkplugPublisher(Publisher):
         while not host.online:
             await host.news()
         host.left = False
-        self._board.broker.error = None
+        self._live.broker.error = None
 
     @staticmethod
     async def _follow_host(host: PrimaryHost) -> None:
@@ -160,12 +162,12 @@ class SparkplugPublisher(Publisher):
             self._move_on.set()
 
     def _device_command(self, device: str, message: Message, named: list[str]) -> Command | None:
-        state, node = self._board.devices.get(device), self._node
+        state, node = self._live.devices.get(device), self._node
         if state is None:
             return Command(device, "write")  # the gate knows what to say of that
         metrics = self._session and self._session.metrics(device)
         if not metrics or metrics.state is not state:
-            metrics = DeviceMetrics(device, state, {}, node.aliases, False, self._board.read_only)
+            metrics = DeviceMetrics(device, state, {}, node.aliases, False, self._live.read_only)
         name_of = partial(node.aliases.name, device) if node.aliases else lambda _: None
         return device_command(device, assignments(message.payload, metrics.types, name_of, named), metrics)
 

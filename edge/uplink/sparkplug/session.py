@@ -6,15 +6,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from edge.state import LiveState
+from edge.storage.journal import Journal
+from edge.storage.journal_tables import Entry
 from edge.units import now_ms
 from edge.uplink.connection import Connection
-from edge.uplink.journal import Journal
 from edge.uplink.outbox import Outbox
 from edge.uplink.settings import SparkplugSettings
 from edge.uplink.sparkplug.history import History, contents
 from edge.uplink.sparkplug.metrics import Aliases, DeviceMetrics
-from edge.uplink.store import Record
-from edge.web.board import Board
 from topics.messages import Values
 from topics.sparkplug import names
 from topics.sparkplug.schema import DataType, Payload
@@ -32,7 +32,7 @@ class Node:
     controls: tuple[str, ...]
     journal: Journal
     history: History
-    board: Board
+    live: LiveState
     aliases: Aliases | None
 
 
@@ -73,8 +73,8 @@ class Session:
         self._births_unproven = False
         self._changed: dict[str, None] = {}
         self._notices: deque[tuple[str, Values]] = deque(maxlen=_MOST_NOTICES)
-        self._stalled: Record | None = None
-        self._unproven: list[tuple[Outbox, Record]] = []
+        self._stalled: Entry | None = None
+        self._unproven: list[tuple[Outbox, Entry]] = []
         self._sent = asyncio.Event()
 
     def metrics(self, device: str) -> DeviceMetrics | None:
@@ -157,7 +157,7 @@ class Session:
         self._publish("NBIRTH", None, payload)
         self._changed.clear()
         waiting = node.journal.devices_waiting()
-        for device, state in node.board.devices.items():
+        for device, state in node.live.devices.items():
             if state.online or device in waiting:
                 self._give_birth(device)
         self._births_unproven = True
@@ -165,9 +165,9 @@ class Session:
 
     def _give_birth(self, device: str) -> _Birth:
         """A device that is offline or gone is born too if it has history, and dies again once that is out."""
-        node, state = self._node, self._node.board.devices.get(device)
+        node, state = self._node, self._node.live.devices.get(device)
         retired, long_uint32 = node.history.retired.get(device, {}), node.settings.uint32_field == "long"
-        metrics = DeviceMetrics(device, state, retired, node.aliases, long_uint32, node.board.read_only)
+        metrics = DeviceMetrics(device, state, retired, node.aliases, long_uint32, node.live.read_only)
         self._born[device] = birth = _Birth(metrics, node.journal.last_id)
         if state is None or not state.online:
             birth.dies_after = birth.covers
@@ -175,7 +175,7 @@ class Session:
         return birth
 
     def _follow_state(self, device: str) -> None:
-        state, birth = self._node.board.devices.get(device), self._born.get(device)
+        state, birth = self._node.live.devices.get(device), self._born.get(device)
         if state is None or birth is None:
             if state and state.online:
                 self._give_birth(device)
@@ -185,7 +185,7 @@ class Session:
         else:
             birth.dies_after = self._node.journal.last_id
 
-    def _send_record(self, outbox: Outbox, record: Record) -> bool:
+    def _send_record(self, outbox: Outbox, record: Entry) -> bool:
         """False if it holds a metric that new births must declare first."""
         values, errors = contents(record)
         birth = self._born.get(record.device)
@@ -196,7 +196,7 @@ class Session:
             birth is not None and record.kind == "event" and not values.keys() <= birth.metrics.types.keys()
         )
         if historical := birth is None or record.id <= birth.covers or undeclared:
-            if birth is None and record.device not in self._node.board.devices:
+            if birth is None and record.device not in self._node.live.devices:
                 self._node.history.fit(record.device, {}, values)
             birth = birth or self._give_birth(record.device)
             values = self._node.history.fit(record.device, birth.metrics.types, values)
@@ -209,7 +209,7 @@ class Session:
             outbox.release(record)
         return True
 
-    def _await_proof(self, outbox: Outbox, record: Record) -> None:
+    def _await_proof(self, outbox: Outbox, record: Entry) -> None:
         self._unproven.append((outbox, record))
         self._sent.set()
 

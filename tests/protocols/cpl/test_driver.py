@@ -8,7 +8,7 @@ from edge.links.errors import NoReply, Refused
 from edge.links.line import Line, Timing
 from edge.protocols.cpl.frames import Station
 from edge.protocols.memory import Block
-from edge.protocols.stage import Stage
+from edge.protocols.simulator_server import SimulatorServer
 from tests.support.bench import bench, make_driver, make_tag
 from tests.support.broker import free_port
 
@@ -198,7 +198,10 @@ async def test_after_a_timeout_the_spare_port_is_used():
     driver = make_driver("cpl", spare_port=free_port())
     silent, spare = (replace(driver.link, port=port, spare_port=None) for port in (0, driver.link.spare_port))
     other_station = make_driver("cpl", station=2).simulator()
-    async with Stage(spare, [driver.simulator()]), Stage(silent, [other_station]) as first:
+    async with (
+        SimulatorServer(spare, [driver.simulator()]),
+        SimulatorServer(silent, [other_station]) as first,
+    ):
         channel = Channel(replace(driver.link, port=first.link.port))
         with pytest.raises(NoReply):
             await driver.identify(Line(channel, Timing(0.2)))

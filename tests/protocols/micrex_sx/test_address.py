@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.config.tags import tag_from
+from edge.config.tags import DeviceRules, tag_from
 from edge.links.link import parse_link
 from edge.protocols.micrex_sx.driver import MicrexDriver
 from edge.protocols.micrex_sx.options import MicrexOptions
@@ -139,7 +139,7 @@ def test_keys_that_do_not_go_together_are_refused(url, keys, cause):
 @pytest.mark.parametrize("text", ["RI0012", "Z00012"])
 def test_a_name_in_capitals_is_a_word_only_if_its_type_says_so(text):
     driver = make_driver("micrex-sx")
-    assert tag_from({"name": "t", "address": text, "type": "int16"}, driver).address.cell == 0x12
+    assert tag_from({"name": "t", "address": text, "type": "int16"}, DeviceRules(driver)).address.cell == 0x12
     for keys in ({}, {"type": "bool"}):
         with pytest.raises(ValueError, match="relay"):
-            tag_from({"name": "t", "address": text, **keys}, driver)
+            tag_from({"name": "t", "address": text, **keys}, DeviceRules(driver))

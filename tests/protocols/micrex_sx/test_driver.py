@@ -29,7 +29,7 @@ def on_link_of(b, **options):
 def add(b, **options):
     other = on_link_of(b, **options)
     other.simulator = other.driver.simulator()
-    b.stage.simulators.append(other.simulator)
+    b.server.simulators.append(other.simulator)
     return other
 
 

@@ -59,7 +59,7 @@ async def test_controls_match_the_vectors(vectors):
         async def from_vectors(request, simulated):
             return [replies[request]] if request in replies else simulated
 
-        b.stage.intercept = from_vectors
+        b.server.intercept = from_vectors
         for action in ("start", "stop", "reset", "set_map"):
             await b.act(action)
         assert [request for request in b.sent if request[1:3] != b"10"] == list(replies)
@@ -84,7 +84,7 @@ async def test_probing_succeeds_only_with_the_gateways_coding(ours, theirs):
     async with bench("savenet", coding=ours) as b:
         other = make_driver("savenet", coding=theirs)
         other.parse_address("AI4.0")
-        b.stage.simulators = [other.simulator()]
+        b.server.simulators = [other.simulator()]
         if ours == theirs:
             assert "firmware 1.10, scan stopped, terminals: {4: ai8}" in await b.driver.identify(b.line)
         else:
@@ -238,7 +238,7 @@ async def test_the_scan_is_not_started_on_a_map_that_did_not_arrive(gateway):
         put(gateway, 0x300, 0)
         return replies
 
-    gateway.stage.intercept = lose_the_map
+    gateway.server.intercept = lose_the_map
     with pytest.raises(Refused, match="does not read back"):
         await gateway.act("start")
     assert not gateway.simulator.running

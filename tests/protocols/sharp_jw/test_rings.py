@@ -125,10 +125,10 @@ async def test_an_acknowledgement_whose_reply_is_lost_is_never_sent_again():
         channel = Channel(plc.driver.link)
         plc.line = Line(channel, Timing(0.25, retries=3), read_only=False)
         plc.simulator.buffers.push(1, b"".join(records(200)))
-        plc.stage.intercept, journal = lose, Journal()
+        plc.server.intercept, journal = lose, Journal()
         with pytest.raises(NoReply):
             await drain(plc, journal)
-        plc.stage.intercept = None
+        plc.server.intercept = None
         await drain(plc, journal)
         await channel.close()
     assert journal.data == records(200)

@@ -7,13 +7,13 @@ from unittest import mock
 import orjson
 import pytest
 
-from edge.commands.ledger import Ledger
+from edge.state import JournalState
+from edge.storage.database import StorageError
+from edge.storage.journal import Journal
+from edge.storage.ledger import Ledger
+from edge.storage.settings import JournalSettings
 from edge.tasks import cancel
-from edge.uplink.database import StorageError
-from edge.uplink.journal import Journal
-from edge.uplink.settings import JournalSettings
 from edge.uplink.uplink import pause_before
-from edge.web.board import JournalState
 from topics.commands import Command
 
 
@@ -77,10 +77,10 @@ async def test_the_count_goes_on_after_the_journal_was_emptied(tmp_path):
 async def test_the_epoch_changes_only_if_a_power_cut_may_have_undone_commits(
     tmp_path, crash, reboot, power_safe, same
 ):
-    with mock.patch("edge.uplink.journal._boot_id", lambda: "first"):
+    with mock.patch("edge.storage.journal._boot_id", lambda: "first"):
         async with opened(tmp_path, crash=crash, power_safe=power_safe) as (before, _):
             add(before)
-    with mock.patch("edge.uplink.journal._boot_id", lambda: "second" if reboot else "first"):
+    with mock.patch("edge.storage.journal._boot_id", lambda: "second" if reboot else "first"):
         async with opened(tmp_path) as (after, _):
             assert (after.epoch == before.epoch) == same
 
@@ -112,7 +112,9 @@ async def test_on_a_full_disk_the_oldest_make_room(tmp_path):
 
 async def test_while_nothing_can_be_written_data_waits_and_nobody_is_told_that_it_is_safe(tmp_path):
     async with opened(tmp_path) as (journal, state):
-        with mock.patch("edge.uplink.store.commit", side_effect=sqlite3.OperationalError("disk I/O error")):
+        with mock.patch(
+            "edge.storage.journal_tables.commit", side_effect=sqlite3.OperationalError("disk I/O error")
+        ):
             add(journal, 3)
             with pytest.raises(StorageError):
                 await journal.secure()
@@ -190,7 +192,7 @@ async def test_format_1_opens_whole(tmp_path):
         Ledger(tmp_path, JournalState()),
         Command("プレス", "write", {"values": {"speed": 900}}, "a1"),
     )
-    with mock.patch("edge.commands.ledger.now_ms", lambda: 1_800_000_001_000):
+    with mock.patch("edge.storage.ledger.now_ms", lambda: 1_800_000_001_000):
         (entry,) = await ledger.claim([command])
     await ledger.close()
     assert entry.fingerprint == command.fingerprint and orjson.loads(entry.result)["status"] == "ok"

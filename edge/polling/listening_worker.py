@@ -1,4 +1,4 @@
-"""The owner of a listening link: PLCs send, we journal, and only then do we answer."""
+"""The worker of a listening link: PLCs send, we journal, and only then do we answer."""
 
 import asyncio
 import logging
@@ -10,19 +10,19 @@ from edge.commands.orders import WriteOrder
 from edge.links.channel import Trace
 from edge.links.errors import BadReply, NoReply
 from edge.links.link import Link
-from edge.links.listening import Door, Peer
+from edge.links.listening import ListeningPort, Peer
 from edge.links.network import describe
 from edge.logs import Throttle
 from edge.polling.changes import Changes
-from edge.polling.reporter import Reporter, Sink
-from edge.polling.worker import LinkOwner
+from edge.polling.reporter import Outputs, Reporter
+from edge.polling.worker import Worker
 from edge.protocols.memory import Area, Block, Write
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue
+from edge.state import DeviceState
+from edge.storage.database import StorageError
 from edge.tasks import first_of
 from edge.units import now_ms
-from edge.uplink.database import StorageError
-from edge.web.board import DeviceState
 from topics.commands import Outcome
 
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class Sender:
 
     def snapshot_if_due(self, now: float) -> None:
         if self._changed_at is not None and now >= self._snapshot_due:
-            self.reporter.sink.snapshot(self.state, self._changed_at)
+            self.reporter.outputs.snapshot(self.state, self._changed_at)
             self._snapshot_due, self._changed_at = now + self.state.device.heartbeat, None
 
     def hold_all(self, writes: Sequence[Write]) -> None:
@@ -122,11 +122,11 @@ class Sender:
                 yield tag, word
 
 
-class Listener(LinkOwner):
+class ListeningWorker(Worker):
     def __init__(
-        self, link: Link, sink: Sink, origin: float, read_only: bool, trace: Trace | None = None
+        self, link: Link, outputs: Outputs, origin: float, read_only: bool, trace: Trace | None = None
     ) -> None:
-        super().__init__(link, sink, origin, read_only, trace)
+        super().__init__(link, outputs, origin, read_only, trace)
         self._senders: dict[DeviceState, Sender] = {}
         self._throttle = Throttle(log)
 
@@ -135,7 +135,7 @@ class Listener(LinkOwner):
             for peer in self._senders[state].peers:
                 peer.close()
         self._senders = {
-            state: self._senders.get(state) or Sender(Reporter(state, self._sink), self._loop.time())
+            state: self._senders.get(state) or Sender(Reporter(state, self._outputs), self._loop.time())
             for state in states
         }
 
@@ -164,7 +164,7 @@ class Listener(LinkOwner):
     async def _listen(self) -> None:
         while True:
             try:
-                await Door(self.link, self._admits, self._converse, self._trace).serve()
+                await ListeningPort(self.link, self._admits, self._converse, self._trace).serve()
             except OSError as error:
                 self._throttle.log("bind", f"cannot listen on {self.link}: {describe(error)}", logging.ERROR)
                 await asyncio.sleep(_REBIND)
@@ -204,7 +204,7 @@ class Listener(LinkOwner):
                     sender.take(arrival.writes, self._loop.time())
                 if arrival.reply is not None:
                     if arrival.writes:
-                        await self._sink.secure()
+                        await self._outputs.secure()
                     await peer.send(arrival.reply)
         except StorageError:
             pass  # the journal has said so, and a PLC that gets no answer knows that its data did not arrive

@@ -7,9 +7,9 @@ from sqlite3 import Connection
 
 import orjson
 
+from edge.state import JournalState
+from edge.storage.database import Database
 from edge.units import now_ms
-from edge.uplink.database import Database
-from edge.web.board import JournalState
 from topics.commands import Command
 
 MIGRATIONS = (
@@ -27,7 +27,7 @@ _PRUNE_EVERY = 60 * 1000
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class Claim:
     fingerprint: bytes
     result: bytes | None
     """None if the command was taken on and its end never recorded."""
@@ -47,10 +47,10 @@ class Ledger:
     async def close(self) -> None:
         await self._database.close()
 
-    async def claim(self, commands: Sequence[Command]) -> list[Entry | None]:
+    async def claim(self, commands: Sequence[Command]) -> list[Claim | None]:
         """Record the intent to run each, flushed to the disk. Where its id is known, give that entry."""
 
-        def claim_all(db: Connection) -> list[Entry | None]:
+        def claim_all(db: Connection) -> list[Claim | None]:
             self._prune(db)
             return [_claim(db, command) for command in commands]
 
@@ -75,11 +75,11 @@ def key_of(command: Command) -> str:
     return orjson.dumps(command.id).decode()
 
 
-def _claim(db: Connection, command: Command) -> Entry | None:
+def _claim(db: Connection, command: Command) -> Claim | None:
     key = (command.device, key_of(command))
     if row := db.execute(
         "SELECT fingerprint, result FROM commands WHERE device = ? AND id = ?", key
     ).fetchone():
-        return Entry(*row)
+        return Claim(*row)
     db.execute("INSERT INTO commands VALUES (?, ?, ?, ?, NULL)", (*key, now_ms(), command.fingerprint))
     return None

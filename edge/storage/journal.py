@@ -9,11 +9,11 @@ from functools import partial
 from pathlib import Path
 
 from edge.logs import Throttle
-from edge.uplink import store
-from edge.uplink.database import Database, StorageError
-from edge.uplink.settings import JournalSettings
-from edge.uplink.store import Census, Record
-from edge.web.board import JournalState
+from edge.state import JournalState
+from edge.storage import journal_tables as tables
+from edge.storage.database import Database, StorageError
+from edge.storage.journal_tables import PAGE, Census, Entry
+from edge.storage.settings import JournalSettings
 
 log = logging.getLogger(__name__)
 
@@ -32,26 +32,26 @@ class Journal:
         self.on_commit: Callable[[], None] = lambda: None
         self._settings = settings
         self._state = state
-        log_pages = min(1000, settings.max_size // 8 // store.PAGE)
-        self._room = settings.max_size - 2 * log_pages * store.PAGE
+        log_pages = min(1000, settings.max_size // 8 // PAGE)
+        self._room = settings.max_size - 2 * log_pages * PAGE
         self._database = Database(
             directory and directory / "journal.db",
-            store.MIGRATIONS,
+            tables.MIGRATIONS,
             f"PRAGMA synchronous={'FULL' if settings.power_safe else 'NORMAL'};"
-            f"PRAGMA wal_autocheckpoint={log_pages}; PRAGMA journal_size_limit={2 * log_pages * store.PAGE};",
+            f"PRAGMA wal_autocheckpoint={log_pages}; PRAGMA journal_size_limit={2 * log_pages * PAGE};",
             state,
         )
         self._generation = 0
-        self._streams: store.Streams = {}
+        self._streams: tables.Streams = {}
         self._notes: dict[str, str] = {}
         self._oldest_id: int | None = None
         self._events_upto = 0
-        self._pending: list[Record] = []
+        self._pending: list[Entry] = []
         self._pending_bytes = 0
         self._settled: list[int] = []
         self._changed_streams: set[tuple[str, str]] = set()
         self._changed_notes: set[str] = set()
-        self._fresh: list[Record] = []
+        self._fresh: list[Entry] = []
         self._waiters: list[asyncio.Future[None]] = []
         self._due = asyncio.Event()
         self._timer: asyncio.TimerHandle | None = None
@@ -60,7 +60,7 @@ class Journal:
 
     async def open(self) -> None:
         """Raises StorageError."""
-        self._streams, self._notes, census = await self._database.run(store.load)
+        self._streams, self._notes, census = await self._database.run(tables.load)
         self._generation = self._database.generation
         self._count(census)
         self.last_id = self.committed_id = max((last for _, last in self._streams.values()), default=0)
@@ -71,7 +71,7 @@ class Journal:
         self.set_note("epoch", self.epoch)
         self.set_note("unflushed_boot", "" if self._settings.power_safe else _boot_id())
         await self._commit()
-        await self._database.run(store.sync)
+        await self._database.run(tables.sync)
 
     async def run(self) -> None:
         while True:
@@ -99,7 +99,7 @@ class Journal:
         self.last_id += 1
         self._streams[device, kind] = (seq, self.last_id)
         self._changed_streams.add((device, kind))
-        self._pending.append(Record(self.last_id, device, kind, ts, payload))
+        self._pending.append(Entry(self.last_id, device, kind, ts, payload))
         self._pending_bytes += len(payload)
         if self._pending_bytes > _MOST_PENDING:
             self._shed()
@@ -125,19 +125,19 @@ class Journal:
         """Like `flush`, but safe from a power cut too: for data that its source is about to forget."""
         await self.flush()
         if not self._settings.power_safe:
-            await self._database.run(store.sync)
+            await self._database.run(tables.sync)
 
     def settle(self, ids: Iterable[int]) -> None:
         """The broker has these."""
         self._settled += ids
         self._commit_within(_SETTLE_WITHIN)
 
-    async def read(self, after: int, upto: int) -> list[Record]:
+    async def read(self, after: int, upto: int) -> list[Entry]:
         """Some of the oldest committed messages in a range of ids; none only if it has none."""
         if self._fresh and self._fresh[0].id == after + 1 and self._fresh[-1].id <= upto:
             fresh, self._fresh = self._fresh, []
             return fresh
-        return await self._database.run(lambda db: store.read(db, after, upto, _READ_AHEAD))
+        return await self._database.run(lambda db: tables.read(db, after, upto, _READ_AHEAD))
 
     def devices_waiting(self) -> set[str]:
         """Devices that may have messages here."""
@@ -193,7 +193,7 @@ class Journal:
         notes = {key: self._notes[key] for key in self._changed_notes}
         self._changed_streams, self._changed_notes = set(), set()
         commit = partial(
-            store.commit,
+            tables.commit,
             records=records,
             settled=settled,
             streams=streams,

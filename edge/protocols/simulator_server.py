@@ -20,7 +20,7 @@ Intercept = Callable[[bytes, Sequence[bytes]], Awaitable[Sequence[bytes]]]
 """Given a request and its replies, returns the replies to send: the place to delay, drop or damage them."""
 
 
-class Stage:
+class SimulatorServer:
     """An async context manager. Port 0 or an empty serial path takes a free one, which `link` then names."""
 
     def __init__(

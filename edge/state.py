@@ -10,6 +10,7 @@ from typing import Any
 from edge.protocols.device import Device
 from edge.protocols.driver import Mode
 from edge.protocols.values import Value
+from edge.unit_memory import UnitMemory
 
 BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
@@ -33,6 +34,7 @@ class Histogram:
 @dataclass(slots=True, eq=False)
 class DeviceState:
     device: Device
+    memory: UnitMemory = field(default_factory=UnitMemory)
     online: bool | None = None
     """None until the first scan ends."""
     mode: Mode | None = None
@@ -73,7 +75,7 @@ class BrokerState:
 
 
 @dataclass(slots=True)
-class Board:
+class LiveState:
     node: str
     read_only: bool = False
     devices: Mapping[str, DeviceState] = field(default_factory=dict)
@@ -87,6 +89,6 @@ class Board:
     """Commands that named no device of ours."""
     config_error: str | None = None
     ready: bool = False
-    pulse: float = field(default_factory=time.monotonic)
+    loop_seen: float = field(default_factory=time.monotonic)
     """When the loop last showed that it runs."""
     stuck: str | None = None

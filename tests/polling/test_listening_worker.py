@@ -1,8 +1,8 @@
 from unittest import mock
 
-from edge.polling.listener import Sender
+from edge.polling.listening_worker import Sender
 from edge.polling.reporter import Reporter
-from edge.web.board import DeviceState
+from edge.state import DeviceState
 from tests.support.virtual import device_of
 
 TAGS = [
@@ -42,4 +42,4 @@ def test_the_last_change_reaches_a_snapshot_though_nothing_follows_it():
         sender.take([write(sender, "word", now)], now)
     for now in (30, 62, 200):
         sender.snapshot_if_due(now)
-    assert sender.reporter.sink.snapshot.call_count == 2
+    assert sender.reporter.outputs.snapshot.call_count == 2

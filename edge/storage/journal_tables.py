@@ -24,7 +24,7 @@ PAGE = 4096
 _ROW_OVERHEAD = 64
 
 
-class Record(NamedTuple):
+class Entry(NamedTuple):
     id: int
     device: str
     kind: str
@@ -58,7 +58,7 @@ def load(db: Connection) -> tuple[Streams, dict[str, str], Census]:
 
 def commit(
     db: Connection,
-    records: Sequence[Record],
+    records: Sequence[Entry],
     settled: Sequence[int],
     streams: Streams,
     notes: Mapping[str, str],
@@ -90,11 +90,11 @@ def sync(db: Connection) -> None:
     db.execute("PRAGMA wal_checkpoint(FULL)").close()
 
 
-def read(db: Connection, after: int, upto: int, most_bytes: int) -> list[Record]:
-    records: list[Record] = []
+def read(db: Connection, after: int, upto: int, most_bytes: int) -> list[Entry]:
+    records: list[Entry] = []
     query = "SELECT * FROM messages WHERE id > ? AND id <= ? ORDER BY id LIMIT 512"
     for row in (cursor := db.execute(query, (after, upto))):
-        records.append(Record._make(row))
+        records.append(Entry._make(row))
         if (most_bytes := most_bytes - len(row[-1])) <= 0:
             break
     cursor.close()

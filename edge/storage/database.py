@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
 
-from edge.web.board import JournalState
+from edge.state import JournalState
 
 log = logging.getLogger(__name__)
 
