@@ -1,6 +1,6 @@
 """The CPL driver."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -8,6 +8,7 @@ from pydantic import Field
 
 from edge.links.line import Line
 from edge.links.link import Link
+from edge.protocols.cpl import eeprom
 from edge.protocols.cpl.address import AddressSpace
 from edge.protocols.cpl.frames import (
     LONG_COMMANDS,
@@ -51,6 +52,7 @@ class CplDriver(Driver[CplOptions]):
     default_port = 1252
     default_parity = "E"
     default_timeout = 3.0
+    longest_reply = 3.0
     gap = 0.01
     advice = (
         "`station` is the rotary switch of the module that the cable is on; switch 0 never answers.",
@@ -76,6 +78,10 @@ class CplDriver(Driver[CplOptions]):
 
     def check(self, tag: Tag) -> None:
         self._space.check(tag)
+
+    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+        words = [tag for tag in tags if tag.writable and tag.address.area is self._space.words]
+        return [("tags", warning) for warning in eeprom.warnings(words)]
 
     async def read(self, line: Line, block: Block) -> bytes:
         station, commands, count = self._station, self._commands[block.area], len(block.cells)

@@ -21,15 +21,26 @@ _REPLY = re.compile(rb"(?s).{0,2}?(\x02([0-9A-F]{4})[Xx]([ -~]*)\x03)([0-9A-F]{2
 _HEX = re.compile(rb"[0-9A-F]*")
 _DECIMALS = re.compile(rb"(?:,-?[0-9]{1,10})*,?")
 
+# A reply does not tell the model, and some codes mean different things on different models.
 _MEANINGS = {
-    10: "the request's arguments are malformed",
-    13: "no such CTRL module, an internal timeout, or a program cycle that is too short",
-    21: "no such address, a STRING, or a variable while the program is stopped",
+    10: "a number in the request has a wrong format",
+    13: "there is no such CTRL module (check `sub`), or it is too busy with its program to answer",
+    21: "the address does not exist, holds a STRING, or is a variable of a stopped program "
+    "(on a CMQ-V: an external input controls this setting)",
     22: "the value is out of range or of the wrong type",
-    23: "the parameter is write-protected, or locked for now",
-    40: "too many items for one frame; lower the device's `items`",
+    23: "the parameter is write-protected, or locked for now (on a CMQ-V: the address is out of range)",
+    40: "there are too many values in one frame, so lower the device's `items` "
+    "(on a CMQ-V: the address has a wrong format)",
+    41: "the address is out of range (on a CMQ-V: the command is not RS or WS)",
+    42: "the value is out of range",
+    43: "this address cannot be written (on a CMQ-V: the request has a wrong format)",
+    46: "the address is wrong",
+    47: "the number of words to read is wrong, so lower the device's `items`",
+    48: "the value to write is wrong",
     99: "the device does not know this command; the smaller controllers take only addresses such as 1001W",
 }
+_ITEM_REFUSED = frozenset({10, 21, 22, 23, 40, 41, 42, 43, 46, 48})
+"""Codes under which every model leaves the item at fault as it was."""
 
 
 class UnknownCommand(Refused):
@@ -78,7 +89,7 @@ class Station:
             raise BadReply("the reply to a write carries data, so it answers another request")
         if code:
             # The device skips a bad item and writes the rest, without saying which.
-            untouched = code == 99 or (items == 1 and code in (10, 21, 22, 23, 40))
+            untouched = code == 99 or (items == 1 and code in _ITEM_REFUSED)
             raise _refusal(code, uncertain=not untouched)
 
     def _open(self, frame: bytes) -> tuple[int, bytes]:
@@ -101,7 +112,7 @@ class Station:
 
 
 def _refusal(code: int, *, uncertain: bool) -> Refused:
-    meaning = _MEANINGS.get(code, "not a DMC50 code; see this controller's manual")
+    meaning = _MEANINGS.get(code, "see this controller's manual for the meaning of this code")
     message = f"CPL end code {code:02}: {meaning}"
     if code == 99:
         return UnknownCommand(message)
