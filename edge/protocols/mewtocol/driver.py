@@ -7,7 +7,7 @@ from edge.links.line import Line
 from edge.links.link import Link
 from edge.protocols.driver import Action, Driver, ProgramMemory, Receiver, Status
 from edge.protocols.memory import Address, Area, Block, Write, joined
-from edge.protocols.mewtocol import address, commands, dat, frames
+from edge.protocols.mewtocol import address, commands, dat, frames, strings
 from edge.protocols.mewtocol.actions import make_actions
 from edge.protocols.mewtocol.monitor import Monitor
 from edge.protocols.mewtocol.options import LAN_STATIONS, MewtocolOptions
@@ -70,7 +70,7 @@ class MewtocolDriver(Driver[MewtocolOptions]):
         elif tag.writable and area.name in address.RELAYS:
             if address.is_special(area, tag.cells):
                 raise ValueError(f"{place.text} is among the special relays, which only the PLC sets")
-            if tag.codec.shape.length % 2 and tag.codec.cells > 1:
+            if tag.codec.shape.length % 2 and tag.codec.cells > 1 and not tag.codec.shape.layout:
                 raise ValueError("a writable string in relay words needs an even length")
 
     def locate(self, tags: Sequence[Tag]) -> Sequence[Address]:
@@ -97,6 +97,8 @@ class MewtocolDriver(Driver[MewtocolOptions]):
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         if _sets_contacts(batch[0]):
             command = commands.write_contacts(batch)
+        elif strings.is_string(batch[0]):
+            command = commands.write_words(await strings.after_capacity(self._station, line, batch[0]))
         else:
             command = commands.write_words(await self.unmasked(line, joined(batch)))
         await self._station.ask(line, command)
@@ -131,7 +133,8 @@ class MewtocolDriver(Driver[MewtocolOptions]):
 
 
 def _sets_contacts(write: Write) -> bool:
-    return write.mask is not None and write.area.name in address.RELAYS
+    masked = int.from_bytes(write.mask or b"").bit_count()
+    return write.area.name in address.RELAYS and 0 < masked <= address.CONTACTS_PER_FRAME
 
 
 def _header(options: MewtocolOptions, link: Link) -> frames.Header | None:
