@@ -73,6 +73,8 @@ def restore(file: Path, yes: bool, **naming: Any) -> None:
     memory, device = _memory(target), target.device
     if target.read_only:
         raise Mistakes("the configuration is set to read_only")
+    if device.unchangeable:
+        raise Mistakes(f"rejected: {device.unchangeable}")
     image, steps = _load(file, device.protocol)
     if not yes:
         click.confirm(f"Overwrite {_summary(image)} on {device.name} ({device.link})?", abort=True, err=True)

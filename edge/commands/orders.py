@@ -51,6 +51,8 @@ def check(command: Command, device: Device, read_only: bool) -> Order:
     order = _write(command.body, device) if command.action == "write" else _action(command, device)
     if read_only and (isinstance(order, WriteOrder) or order.changes):
         raise Rejection("read_only", "the connector is set to read_only")
+    if device.unchangeable and (isinstance(order, WriteOrder) or order.changes):
+        raise Rejection("not_allowed", device.unchangeable)
     return order
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -51,8 +51,13 @@ def load(path: Path) -> Config:
     links: dict[str, list[Device]] = {}
     for device in built:
         links.setdefault(str(device.link), []).append(device)
-    for device in built:
-        neighbours = [other.driver for other in links[str(device.link)] if other is not device]
+    for index, device in enumerate(built):
+        # Under two pins, one serial path names the ports of two machines.
+        beside = [each for each in links[str(device.link)] if len({each.shard, device.shard} - {None}) < 2]
+        neighbours = [other.driver for other in beside if other is not device]
+        if reason := device.driver.why_unchangeable(neighbours):
+            fingerprint = device.fingerprint + reason.encode()
+            devices[index] = replace(devices[index], unchangeable=reason, fingerprint=fingerprint)
         for caution in device.driver.cautions(device.tags.values(), neighbours):
             warn(device, *caution)
         if settings and settings.read_only and device.driver.event_sources():

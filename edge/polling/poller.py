@@ -40,6 +40,7 @@ class Poller:
         self.state = reporter.state
         self.reporter = reporter
         self._device = device = self.state.device
+        read_only = read_only or device.unchangeable is not None
         self._origin = origin
         self._clock = asyncio.get_running_loop().time
         self._line = Line(channel, device.timing, self.state.memory, on_reply=self.state.requests.observe)

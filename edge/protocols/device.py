@@ -28,6 +28,8 @@ class Device:
     byte_order: Order | None = None
     allowed: Mapping[str, Action] = field(default_factory=dict)
     peers: frozenset[str] = frozenset()
+    unchangeable: str | None = None
+    """Why every command that would change it is rejected, if so."""
     shard: int | None = None
     """Its pin, until loading ends and gives every device its owner."""
     fingerprint: bytes = b""

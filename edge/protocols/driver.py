@@ -159,6 +159,10 @@ class Driver(ABC, Generic[OptionsT]):
         """Warnings for `check` and the log, each with its key. `neighbours` share the link."""
         return ()
 
+    def why_unchangeable(self, neighbours: Sequence[Driver[Any]]) -> str | None:
+        """Why nothing may change this device while these share its link. Repeat it in `cautions`."""
+        return None
+
     def locate(self, tags: Sequence[Tag]) -> Sequence[Address]:
         """Where scans read each of the device's tags. Called once, before planning."""
         return [tag.address for tag in tags]

@@ -1,6 +1,6 @@
 """The MEWTOCOL driver."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 from edge.links.line import Line
@@ -72,6 +72,20 @@ class MewtocolDriver(Driver[MewtocolOptions]):
                 raise ValueError(f"{place.text} is among the special relays, which only the PLC sets")
             if tag.codec.shape.length % 2 and tag.codec.cells > 1 and not tag.codec.shape.layout:
                 raise ValueError("a writable string in relay words needs an even length")
+
+    def why_unchangeable(self, neighbours: Sequence[Driver[Any]]) -> str | None:
+        # Several devices that are all EE are one unit, whose tags someone has divided.
+        stations = {each.options.station for each in neighbours if isinstance(each, MewtocolDriver)}
+        if self.options.station != "EE" or stations <= {"EE"}:
+            return None
+        return (
+            "every unit on the link answers and obeys `station: EE`, so a command would change the other "
+            "stations too; set `station` to this unit's own number"
+        )
+
+    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+        if reason := self.why_unchangeable(neighbours):
+            yield "station", f"{reason}. Until then, changes are rejected and values may be another unit's"
 
     def locate(self, tags: Sequence[Tag]) -> Sequence[Address]:
         if not self.options.monitor:
