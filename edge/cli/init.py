@@ -54,6 +54,7 @@ def init(path: Path, protocol: str, link: str, tags: Path | None) -> None:
     device = sample_device(protocol)
     if tags:
         device = f"name: plc1\ntags_file: {_scalar(os.path.relpath(tags, path.parent))}\n"
+    device = driver_class(protocol).starter + device
     text = _STARTER.format(
         schema=_SCHEMA, protocol=protocol, link=_scalar(link), device=textwrap.indent(device, "    ")
     )

@@ -138,6 +138,8 @@ class Driver(ABC, Generic[OptionsT]):
     """The options that tell this unit from others on its link. With the link, they name its memory."""
     advice: ClassVar[Sequence[str]] = ()
     """The device's settings to check when it is silent, for `probe`."""
+    starter: ClassVar[str] = ""
+    """For `init`: commented lines of YAML, with the protocol's own keys that a new user may need."""
 
     def __init__(self, options: OptionsT, link: Link) -> None:
         """Raises ValueError if the options and the link do not go together. May refine `self.link`."""

@@ -6,6 +6,7 @@ BAD_BCC = 0x40
 BAD_FORMAT = 0x41
 UNSUPPORTED = 0x42
 OUT_OF_TURN = 0x43
+BAD_VALUE = 0x45
 BUSY = 0x53
 BAD_PARAMETER = 0x60
 BAD_RANGE = 0x61
@@ -33,6 +34,7 @@ _MEANINGS = {
     BAD_FORMAT: "the request has a wrong format or is too long",
     UNSUPPORTED: "the unit does not support this command",
     OUT_OF_TURN: "the unit is waiting to send the rest of an earlier reply",
+    BAD_VALUE: "the value is outside the range that this register accepts",
     0x50: "there is no such route",
     0x51: "the unit's send buffer is full",
     0x52: "the unit cannot send to other stations",

@@ -45,6 +45,8 @@ class Command:
     """Characters of data in the reply; None if that varies."""
     decode: Callable[[bytes], bytes] = decode_hex
     changes: bool = False
+    values: int = 1
+    """Tags that it writes."""
 
 
 STATUS = Command("RT", 16)
@@ -66,9 +68,9 @@ def read_contacts(contacts: Sequence[str]) -> Command:
     return Command("R" + _list(contacts), len(contacts), decode_contacts)
 
 
-def write_words(write: Write) -> Command:
-    cells = write.cells
-    return Command("W" + _range(write.area.name, cells[0], cells[-1]) + _hex(write.data), changes=True)
+def write_words(write: Write, values: int = 1) -> Command:
+    span = _range(write.area.name, write.cells[0], write.cells[-1])
+    return Command("W" + span + _hex(write.data), changes=True, values=values)
 
 
 def write_contacts(writes: Sequence[Write]) -> Command:

@@ -24,6 +24,11 @@ class MewtocolDriver(Driver[MewtocolOptions]):
     unit_keys = ("station",)
     links = ("tcp", "udp", "serial", "rfc2217", "listen", "listen+udp")
     default_parity = "O"
+    starter = """\
+# For the Ethernet port of an FP0H, FP7 or FP-XH, remove the "# " from the next line.
+# framing: bare
+# station: 1                  # the PLC's unit number
+"""
     advice = (
         "The port or connection must be set to computer link (MEWTOCOL-COM), not to general-purpose use.",
         "`station` must be the PLC's station number.",
@@ -114,7 +119,7 @@ class MewtocolDriver(Driver[MewtocolOptions]):
         elif strings.is_string(batch[0]):
             command = commands.write_words(await strings.after_capacity(self._station, line, batch[0]))
         else:
-            command = commands.write_words(await self.unmasked(line, joined(batch)))
+            command = commands.write_words(await self.unmasked(line, joined(batch)), len(batch))
         await self._station.ask(line, command)
 
     async def status(self, line: Line) -> Status:

@@ -13,7 +13,8 @@ READ_WORDS = {LONG: 486, SHORT: 27}
 """A long frame has room for 509, but an FP3 splits its reply after 486."""
 WRITE_WORDS = {LONG: 507, SHORT: 24}
 ANY_STATION = b"EE"
-TRY_SHORT = "; if this unit has no '<' frames, set `frames: short`"
+TRY_BARE = "; if this is an FP0H, FP7, FP-XH or another PLC with no ET-LAN unit, set `framing: bare`"
+TRY_SHORT = "; if this unit has no long ('<') frames, set `frames: short`"
 
 HEADER_SIZE = 12
 _HEADER = struct.Struct("<2sH6sBB")
@@ -40,7 +41,7 @@ class Header:
 
 def lan_length(prefix: bytes) -> int | None:
     if not _MARK.startswith(prefix[:2]):
-        hint = "; for a unit that sends none, set `framing: bare`" if prefix[:1] in FRAME_SIZE else ""
+        hint = TRY_BARE if prefix[:1] in FRAME_SIZE else ""
         raise BadReply(f"the frame begins with {prefix[:2].hex(' ')}, not with an ET-LAN header{hint}")
     if len(prefix) < 4:
         return None

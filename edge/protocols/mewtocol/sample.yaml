@@ -1,5 +1,4 @@
 name: press
-station: 1
 allow: [start, stop]
 tags:
   - {name: speed_setpoint, address: DT100, type: int16, unit: rpm, writable: true, min: 0, max: 3000}

@@ -12,13 +12,13 @@ _MODELS = {
     "02": "FP5 16K",
     "03": "FP3 10K",
     "04": "FP1 C14/C16",
-    "05": "FP1 C24/C40 or FP-M 2.7K",
-    "06": "FP1 C56/C72 or FP-M 5K",
+    "05": "FP0, FP1 C24/C40 or FP-M 2.7K",
+    "06": "FP0, FP1 C56/C72 or FP-M 5K",
     "08": "FP3H BASIC",
     "09": "FP3 BASIC",
     "12": "FP5 24K",
     "13": "FP3 16K or FP-C",
-    "20": "FP10, FP10S or FP-X",
+    "20": "FP10, FP10S, FP-X or FP-XH",
 }
 _FLAGS = ("run", "test", "break", "break_enabled", "outputs_enabled", "single_step", "message", "remote")
 _ERRORS = (
