@@ -232,7 +232,11 @@ class Driver(ABC, Generic[OptionsT]):
 
     @classmethod
     def variants(cls, link: Link) -> Iterable[Mapping[str, Any]]:
-        """For `probe`: the sets of options worth trying, likeliest first."""
+        """For `probe`: the sets of device keys worth trying, likeliest first.
+
+        One may hold `link`, a whole URL for the same port with other settings. It may also hold `addresses`,
+        of which `probe` must read one; by default they are those of the sample's tags.
+        """
         return [{}]
 
     @abstractmethod

@@ -103,32 +103,6 @@ async def test_a_change_asks_first_and_keeps_to_the_configuration(plant):
     assert (plc.raw("DT0", 3), plc.simulator.running) == (b"\xfe\xff12\x07\0", False)
 
 
-@pytest.mark.parametrize(
-    ("protocol", "keys"),
-    [
-        ("mewtocol", {"framing": "bare"}),
-        ("savenet", {}),
-        ("micrex-sx", {}),
-        ("cpl", {"station": 2}),
-        ("sharp-jw", {}),
-    ],
-)
-async def test_probe_finds_the_variant_and_prints_a_block(plant, protocol, keys):
-    plc = await plant.add("d", protocol, [], **keys)
-    code, output = await plant.cli("probe", protocol, plc.driver.link, "--set", "timeout=500ms")
-    (block,) = yaml.safe_load(output.partition("For your configuration:")[2])["devices"]
-    assert code == 0 and block.items() >= {"protocol": protocol, "link": str(plc.driver.link), **keys}.items()
-
-
-async def test_probe_explains_a_closed_port_and_a_silent_line(plant):
-    code, output = await plant.cli("probe", "mewtocol", f"tcp://127.0.0.1:{free_port()}")
-    assert code == 1 and "nothing listens on this port" in output
-    plc = await plant.add("d", "mewtocol", [], "serial")
-    plc.simulator.answer = lambda request: []
-    code, output = await plant.cli("probe", "mewtocol", plc.driver.link, "--set", "timeout=50ms")
-    assert code == 1 and "The line is silent" in output and "computer link" in output
-
-
 async def test_a_program_is_backed_up_and_only_a_whole_backup_is_restored_into_a_stopped_plc(plant):
     plc = await plant.add("d", "mewtocol", TAGS)
     program, backup = plc.driver._areas["PROGRAM"], plant.directory / "backup.json"

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from edge.links.errors import Refused
 from edge.links.line import Line
 from edge.links.link import Link
 from edge.protocols.cpl import eeprom
@@ -16,7 +17,6 @@ from edge.protocols.cpl.frames import (
     MAX_SCATTERED_WRITES,
     WORD_COMMANDS,
     Station,
-    UnknownCommand,
     consecutive,
     frame_length,
 )
@@ -27,6 +27,9 @@ from edge.protocols.tag import Tag
 
 _TWIN_PORTS = {1252: 1253, 1253: 1252}
 _HARDWARE_INFORMATION = 0x00100101  # every DMC50 module has it, running or not
+# Then a word of the AUR355, of the SDC15/35/36 and of the CMQ-V. The AUR355 is a burner controller, and its
+# manual forbids addresses that it does not list, so it is found before another model's word is tried.
+_PROBED = (f"{_HARDWARE_INFORMATION:08X}", "3000W", "273W", "1001W")
 
 
 class CplOptions(Options):
@@ -118,15 +121,17 @@ class CplDriver(Driver[CplOptions]):
         first = range(_HARDWARE_INFORMATION, _HARDWARE_INFORMATION + 1)
         try:
             await self.read(line, Block(self._space.longs, first))
-        except UnknownCommand:
-            return "a CPL controller without 32-bit commands: use addresses such as 1001W, and set `items`"
+        except Refused as refusal:
+            if refusal.absent:
+                raise
+            return "a smaller controller; use addresses such as 1001W, and set `items` from its manual"
         if self.options.sub:
             return "a DMC50 CTRL module behind a COM module"
         return "a DMC50 module; if it is a COM module, set `sub` to the switch of the CTRL module"
 
     @classmethod
     def variants(cls, link: Link) -> Iterable[Mapping[str, Any]]:
-        return [{"station": station} for station in range(1, 16)]
+        return [{"station": station, "addresses": _PROBED} for station in range(1, 16)]
 
     def simulator(self) -> Simulator:
         from edge.protocols.cpl.simulator import CplSimulator

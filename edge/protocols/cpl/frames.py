@@ -43,10 +43,6 @@ _ITEM_REFUSED = frozenset({10, 21, 22, 23, 40, 41, 42, 43, 46, 48})
 """Codes under which every model leaves the item at fault as it was."""
 
 
-class UnknownCommand(Refused):
-    """End code 99."""
-
-
 def checksum(body: bytes) -> bytes:
     """Of all from STX to ETX."""
     return b"%02X" % (-sum(body) & 0xFF)
@@ -115,7 +111,7 @@ def _refusal(code: int, *, uncertain: bool) -> Refused:
     meaning = _MEANINGS.get(code, "see this controller's manual for the meaning of this code")
     message = f"CPL end code {code:02}: {meaning}"
     if code == 99:
-        return UnknownCommand(message)
+        return Refused(message)
     if code == 13:
         return Refused(message, busy=True, absent=True, uncertain=uncertain)
     # Other models have codes of their own for a bad address, so any of them is worth a smaller request.

@@ -140,10 +140,10 @@ class MewtocolDriver(Driver[MewtocolOptions]):
     @classmethod
     def variants(cls, link: Link) -> Iterable[Mapping[str, Any]]:
         bare: dict[str, str] = {} if link.serial else {"framing": "bare"}
-        kinds = [bare, bare | {"station": "EE"}]
-        if not link.serial:
-            kinds = [{}, bare, {"header": dat.ROUTE.hex(" ")}, kinds[1]]
-        return kinds + [kind | {"frames": "short"} for kind in kinds]
+        numbered = [bare] if link.serial else [{}, bare, {"header": dat.ROUTE.hex(" ")}]
+        anyone = [bare | {"station": "EE"}]  # last, since it reaches every unit on a line
+        sizes: list[dict[str, str]] = [{}, {"frames": "short"}]
+        return [kind | size for kinds in (numbered, anyone) for size in sizes for kind in kinds]
 
     def simulator(self) -> Simulator:
         from edge.protocols.mewtocol.simulator import MewtocolSimulator

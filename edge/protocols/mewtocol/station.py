@@ -17,7 +17,7 @@ _TOO_LONG = (0x22, 0x27, 0x32, codes.BAD_FORMAT)
 
 
 class _ShortReply(BadReply):
-    """A sound reply with less data than was asked for. It may be another request's, so the link is cleared."""
+    """A sound reply with less data than was asked for. It may belong to another request."""
 
 
 class Station:

@@ -94,7 +94,8 @@ class MicrexDriver(Driver[MicrexOptions]):
     def variants(cls, link: Link) -> Iterable[Mapping[str, Any]]:
         if link.listens:
             return [{}]
-        return [{"framing": name} for name in (("5a",) if link.serial else ("ethernet", "5a"))]
+        framings = ("5a",) if link.serial else ("ethernet", "5a")
+        return [{"framing": name, "addresses": ("%MW1.0", f"fi{_COMMON_LINK_WORD:X}")} for name in framings]
 
     def simulator(self) -> Simulator:
         from edge.protocols.micrex_sx.simulator import LoaderSimulator, SenderSimulator
