@@ -202,9 +202,10 @@ async def test_cpus_on_one_link_keep_their_own_memory_and_obey_commands_for_all(
 
 
 async def test_probing_tells_the_two_framings_apart_with_one_read():
-    assert list(MicrexDriver.variants(free_link("serial"))) == [{"framing": "5a"}]
+    assert [each["framing"] for each in MicrexDriver.variants(free_link("serial"))] == ["5a"]
     async with bench("micrex-sx", timeout=0.2, framing="5a") as b:
-        wrong, right = (on_link_of(b, **keys).driver for keys in MicrexDriver.variants(b.driver.link))
+        framings = [each["framing"] for each in MicrexDriver.variants(b.driver.link)]
+        wrong, right = (on_link_of(b, framing=framing).driver for framing in framings)
         b.line.read_only = True
         with pytest.raises(NoReply):
             await wrong.identify(b.line)
