@@ -20,13 +20,14 @@ devices:
       - {name: lamp_test, address: R10A, writable: true}
       - {name: dwell_done, address: T5}
 
-  # A CPU's own Ethernet or serial port, which has no ET-LAN header.
+  # An FP0H, FP7 or FP-XH through its own Ethernet port, or any model through a serial port.
   - name: washer
     protocol: mewtocol
     link: tcp://127.0.0.1:9094  # or serial:///dev/ttyUSB0?baud=9600&parity=O
-    framing: bare
+    framing: bare               # these ports do not use the header of an ET-LAN unit
     frames: short               # every model has '%' frames; `long` reads more at once
     tags:
       - {name: bath_temp, address: DDT200, type: float32, unit: °C, min: 58, max: 64}
       - {name: cycle_time_left, address: EV3, scale: 0.1, unit: s, min: 0, max: 90}
       - {name: pump_on, address: Y20}
+      - {name: recipe, address: DT300, type: string, length: 8, layout: fpwin}  # a STRING[8] of FPWIN Pro

@@ -54,7 +54,7 @@ class AddressSpace:
     def check(self, tag: Tag) -> None:
         shape, cell = tag.codec.shape, tag.address.cell
         if "big" in (shape.word_order, shape.byte_order):
-            raise ValueError("CPL sends each value whole, so word_order and byte_order would only garble it")
+            raise ValueError("CPL sends each value whole, so word_order and byte_order would garble it; remove them")
         if tag.address.area is self.words:
             _check_word(tag)
         elif shape.type not in ("bool", "int32", "uint32", "float32"):
@@ -81,7 +81,7 @@ class AddressSpace:
         if cell in self._real_tags and cell in self._word_tags:
             raise ValueError(
                 f"{self._word_tags[cell]} ({cell}W) is the REAL variable {self._real_tags[cell]} "
-                f"({cell:08X}), which 16-bit commands read and write as garbage"
+                f"({cell:08X}), and 16-bit commands read and write a REAL as garbage"
             )
 
 
@@ -116,7 +116,7 @@ def _check_word(tag: Tag) -> None:
     if tag.writable and _can_set_sign(tag):
         raise ValueError(
             f"{address.text} is signed, so a raw value above 32767 would arrive negative: "
-            "use int16, or limits that rule it out"
+            "use int16, or set min and max so that this cannot happen"
         )
 
 

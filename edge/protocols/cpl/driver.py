@@ -58,12 +58,17 @@ class CplDriver(Driver[CplOptions]):
     longest_reply = 3.0
     gap = 0.01
     advice = (
-        "`station` is the rotary switch of the module that the cable is on; switch 0 never answers.",
-        "A DMC50's serial ports run at 9600, 19200 or 38400 bit/s, 8 data bits, even parity, 1 stop bit.",
-        "Set the RS-485 port's protocol to CPL with the SLP-D50 loader, then switch the module off and on.",
-        "Connect SG, and terminate both ends of the line. Unplug the loader cable to use the display port.",
-        "On Ethernet, CPL is on ports 1252 and 1253; 1250 and 1251 are the loader's.",
-        "The ME20X has six sockets and keeps an abandoned one for two hours, or until it is switched off.",
+        "`station` is the address of the controller that the cable goes to. On a DMC50 it is the rotary "
+        "switch. A controller with address 0 never answers. To try address 20, add --set station=20.",
+        "A DMC50's serial ports run at 9600, 19200 or 38400 bit/s, with 8 data bits, even parity and 1 "
+        "stop bit.",
+        "Set the RS-485 port's protocol to CPL. On a DMC50, use the SLP-D50 loader, and then switch the "
+        "module off and on.",
+        "Connect SG. On a DMC50, terminate both ends of the line, and unplug the loader cable if you use "
+        "the display port.",
+        "On Ethernet, CPL uses ports 1252 and 1253. Ports 1250 and 1251 are for the loader.",
+        "The ME20X accepts six connections. One that was not closed properly stays in use for two hours, "
+        "or until the module is switched off.",
     )
 
     def __init__(self, options: CplOptions, link: Link) -> None:

@@ -53,7 +53,7 @@ def frame_length(prefix: bytes) -> int | None:
     if end >= 0:
         return end + 2
     if len(prefix) >= _LONGEST:
-        raise BadReply("no CR LF ends the frame; check the baud rate and parity")
+        raise BadReply("the reply does not end with CR LF; check the baud rate and parity")
     return None
 
 
@@ -99,7 +99,7 @@ class Station:
             number, sub = a2b_hex(header)
             raise BadReply(f"station {number} sub {sub} answered for station {self.number} sub {self.sub}")
         if text[:1] in (b"R", b"W"):
-            raise BadReply("a request came back; if the adapter echoes, add echo=true to the link")
+            raise BadReply("our own request came back; if the adapter echoes, add echo=true to the link")
         if len(text) < 2 or not text[:2].isdigit():
             raise BadReply("the reply has no end code")
         if text[:2] == b"80":

@@ -30,13 +30,18 @@ class MewtocolDriver(Driver[MewtocolOptions]):
 # station: 1                  # the PLC's unit number
 """
     advice = (
-        "The port or connection must be set to computer link (MEWTOCOL-COM), not to general-purpose use.",
-        "`station` must be the PLC's station number.",
-        "An ET-LAN unit answers only once the ladder program has initialised it and opened the connection.",
-        "On an ET-LAN unit, `host_station` must be the connection's partner station. With UDP or a "
-        "full-passive open, our IP address and the link's source_port must be the partner's too.",
-        "A built-in Ethernet port needs `framing: bare`, unless it is set to work with an FP2 ET-LAN unit.",
-        "On a serial line, baud, bytesize and parity must match the PLC's, and its terminator must be CR.",
+        "Use the port number from the PLC's Ethernet settings. A new FP0H listens on 32769 and 60001, and "
+        "other software often uses 9094.",
+        "Set the PLC's port or connection to computer link (MEWTOCOL-COM), not to general-purpose "
+        "communication.",
+        "`station` must be the PLC's unit number. To try number 2, add --set station=2.",
+        "The Ethernet port of an FP0H, FP7 or FP-XH usually needs `framing: bare`.",
+        "A separate ET-LAN unit (FP2, FP3) answers only after the ladder program has initialised it and "
+        "opened the connection. `host_station` must be the partner station of that connection. With UDP or "
+        "a full-passive open, the connection must also name this computer's IP address and the link's "
+        "source_port.",
+        "On a serial line, baud, bytesize and parity must be the same as in the PLC, and the PLC's "
+        "terminator must be CR.",
     )
 
     def __init__(self, options: MewtocolOptions, link: Link) -> None:
@@ -59,11 +64,13 @@ class MewtocolDriver(Driver[MewtocolOptions]):
     def check(self, tag: Tag) -> None:
         place, area = tag.address, tag.address.area
         if area.name in address.TIMERS and tag.codec.type != "bool":
-            raise ValueError(f"{place.text} is a contact, so a bool; its count is in EV{place.cell}")
+            raise ValueError(
+                f"{place.text} is a contact, so its type is bool; its count is in EV{place.cell}"
+            )
         if area.max_write:
             tag.refuse_whole_cell_bool()
         if place.default_type == "uint32" and tag.codec.cells != 2:
-            raise ValueError(f"{place.text} is a double word, which {tag.codec.type} is not")
+            raise ValueError(f"{place.text} is a double word, but {tag.codec.type} is not two words long")
         if self.link.listens:
             if area.name not in dat.AREA_CODES or tag.cells.stop > dat.WORD_NUMBERS:
                 raise ValueError(
@@ -160,17 +167,19 @@ def _header(options: MewtocolOptions, link: Link) -> frames.Header | None:
     """The ET-LAN header of our requests, if the link has one. Raises ValueError for keys that conflict."""
     if link.listens and (options.framing == "bare" or options.monitor):
         key = "monitor" if options.monitor else "framing: bare"
-        raise ValueError(f"`{key}` is for polling; a listening link takes MEWTOCOL-DAT behind its header")
+        raise ValueError(f"`{key}` is for polling only; remove it from a device with a listening link")
     if link.serial and options.framing == "et-lan" and "framing" in options.model_fields_set:
         raise ValueError("a serial line has no ET-LAN header; leave out `framing`")
     if link.serial or options.framing == "bare":
         return None
     if options.station == "EE" or options.station > LAN_STATIONS:
-        raise ValueError(f"station {options.station} needs `framing: bare`; ET-LAN has 1 to {LAN_STATIONS}")
+        raise ValueError(
+            f"station {options.station} needs `framing: bare`; ET-LAN allows 1 to {LAN_STATIONS}"
+        )
     if options.station == options.host_station and not link.listens:
         raise ValueError(
-            f"the PLC and we cannot both be station {options.station}; set `host_station` to the partner "
-            "station in the unit's connection settings"
+            f"the PLC and this computer cannot both be station {options.station}; set `host_station` to the "
+            "partner station in the unit's connection settings"
         )
     host = options.host_station or (1 if options.station == 2 else 2)
     return frames.Header(bytes.fromhex(options.header), options.station, host)

@@ -125,7 +125,7 @@ class Framing:
         if letters is None:
             return body, more
         if body[:1] == b"#":
-            raise BadReply("a request came back; if the adapter echoes, add echo=true to the link")
+            raise BadReply("our own request came back; if the adapter echoes, add echo=true to the link")
         if body[:3] != b"$" + letters:
             raise BadReply(f"the reply is '{_show(body[:3])}', not '${_show(letters)}'")
         return body[3:], more

@@ -106,7 +106,7 @@ class Monitor:
             or int.from_bytes(contacts[:2], "little") != self._signature
             or contacts[2] != words[-2]
         ):
-            raise BadReply("the PLC's monitor lists are not ours; it restarted, or another client uses them")
+            raise BadReply("the monitor lists have changed; the PLC restarted, or another client uses them")
         digits = f"{int.from_bytes(contacts[3:], 'little'):0{MAX_CONTACTS}b}"[::-1][:count]
         return words[:-2] + commands.decode_contacts(digits.encode())
 

@@ -11,8 +11,8 @@ OTHER_IO = 0x01
 """I/O memory according to another implementation; the manual says 00."""
 
 MAYBE_A_RELAY = (
-    "in capitals it may name a µGPCsx relay, and the manual does not say which bit that is: give a word "
-    "its numeric type or lower case, and write a bit as in g00001.5"
+    "a name in capitals may be a µGPCsx relay, and the manual does not say which bit that is. For a word, "
+    "use lower case or give a numeric type. For a bit, use the form g00001.5"
 )
 
 _NAMES = {IO: "I/O", STANDARD: "standard", RETAIN: "retain", SYSTEM: "system", LINK: "link"}
@@ -69,7 +69,7 @@ class Memory:
             return self._address(f"raw{memory:02X}.{word}", memory, word, match[4])
         if _INPUT_OUTPUT.fullmatch(text):
             raise ValueError(
-                f"where {text} lies in I/O memory depends on the rack: have the program copy it to "
+                f"the position of {text} in I/O memory depends on the rack: let the PLC program copy it to "
                 "standard memory, or give its word as in raw00.16"
             )
         raise ValueError(

@@ -26,10 +26,12 @@ class MicrexDriver(Driver[MicrexOptions]):
     links = ("tcp", "serial", "rfc2217", "listen", "listen+udp")
     default_port = 507
     advice = (
-        "The port is the module's own-port base (256 unless changed) plus 251, so usually 507.",
-        "After a change of Ethernet parameters, the PC card driver download (Pctcp1.ini) must be repeated.",
-        "The module serves eight connections at most, and programming tools count among them.",
-        "On a serial line, the port must be in loader mode, with the link's baud rate, parity and stop bits.",
+        "The port number is usually 507. It is the module's own-port base (256 by default) plus 251.",
+        "After each change to the Ethernet parameters, download Pctcp1.ini again with the PC card driver "
+        "download.",
+        "The module accepts eight connections at most, including those of programming tools.",
+        "On a serial line, the port must be in loader mode, and its baud rate, parity and stop bits must "
+        "be the same as in the link.",
     )
 
     def __init__(self, options: MicrexOptions, link: Link) -> None:
@@ -60,7 +62,7 @@ class MicrexDriver(Driver[MicrexOptions]):
             raise ValueError(f"{text} cannot be a bool, since {tag.address.why_untyped}")
         tag.refuse_whole_cell_bool()
         if text.startswith("%MD") and tag.codec.cells != 2:
-            raise ValueError(f"{text} is two words, and this {tag.codec.type} is not; write %MW{text[3:]}")
+            raise ValueError(f"{text} is two words, but this {tag.codec.type} is not; write %MW{text[3:]}")
 
     async def read(self, line: Line, block: Block) -> bytes:
         return await self._loader.read(line, self._memory.types[block.area], block.cells[0], len(block.cells))

@@ -31,7 +31,7 @@ _STATUSES = {
     0x12: "the CPU's key switch or state forbids this command",
     0x20: "the CPU does not know this command",
     0x22: "the command's header is wrong",
-    0x23: "another device has locked out transmission",
+    0x23: "another device has locked communication with the CPU",
     0x28: "the CPU is busy with another command",
     0x2B: "the CPU is busy with a programming tool",
     0x2F: "the system is still initialising",
@@ -187,7 +187,9 @@ def parse_response(request: Command, body: bytes) -> bytes:
     """Check that this answers the request, and return the words that it read, if any."""
     response = unpack(body)
     if response.status == REQUEST:
-        raise BadReply("a request came back instead of a response; if the adapter echoes, set echo=true")
+        raise BadReply(
+            "a request came back instead of a response; if the adapter echoes, add echo=true to the link"
+        )
     if (response.station, response.code, response.mode) != (request.station, request.code, request.mode):
         raise BadReply("the response is for another station or command")
     if response.status:

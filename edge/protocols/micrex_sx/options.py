@@ -62,7 +62,7 @@ class MicrexOptions(Options):
         if self.station is not None and self.cpu:
             raise ValueError("a device is one module: give either cpu or station")
         if (framing == "record") != (self.record_bytes is not None):
-            raise ValueError("framing: record needs record_bytes, and no other framing has it")
+            raise ValueError("framing: record needs record_bytes, and record_bytes needs framing: record")
         if self.code == "ascii" and self.swap:
             raise ValueError("the module ignores data swap in ASCII code, so leave swap out")
         if self.code == "ascii" and link.datagrams and (self.record_bytes or 0) > _ASCII_DATAGRAM:
