@@ -54,7 +54,9 @@ class AddressSpace:
     def check(self, tag: Tag) -> None:
         shape, cell = tag.codec.shape, tag.address.cell
         if "big" in (shape.word_order, shape.byte_order):
-            raise ValueError("CPL sends each value whole, so word_order and byte_order would garble it; remove them")
+            raise ValueError(
+                "CPL sends each value whole, so word_order and byte_order would garble it; remove them"
+            )
         if tag.address.area is self.words:
             _check_word(tag)
         elif shape.type not in ("bool", "int32", "uint32", "float32"):

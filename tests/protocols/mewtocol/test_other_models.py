@@ -7,9 +7,7 @@ from click.testing import CliRunner
 
 from edge.cli import main
 from edge.config.load import load
-from edge.links.errors import NoReply
 from tests.protocols.mewtocol.wire import PLAIN, frame, lan
-from tests.support.bench import bench
 from tests.support.virtual import device_of, polling, virtual_time
 
 SPEED = {"name": "speed", "address": "DT0"}
@@ -31,14 +29,15 @@ async def test_however_a_plc_reacts_to_an_unwanted_header_the_error_names_the_se
     assert "FP0H" in message and "set `framing: bare`" in message
 
 
-@pytest.mark.parametrize(("options", "earlier"), [({}, lan(frame("<01!61"))), ({"framing": "bare"}, None)])
-async def test_the_header_is_not_blamed_if_the_unit_has_sent_one_or_we_send_none(options, earlier):
-    async with bench("mewtocol", timeout=0.3 if earlier else 0.02, **options) as b:
-        b.reply_with(earlier, None)
-        await asyncio.gather(b.read("DT0"), return_exceptions=True)
-        with pytest.raises(NoReply) as silence:
-            await b.read("DT0")
-    assert "framing" not in str(silence.value)
+@pytest.mark.parametrize(("keys", "earlier"), [({}, lan(frame("<01!61"))), ({"framing": "bare"}, b"")])
+@virtual_time
+async def test_the_header_is_not_blamed_if_the_unit_has_sent_one_or_we_send_none(keys, earlier):
+    async with polling(device_of([SPEED], **keys)) as rig:
+        replies = [earlier]
+        rig.tamper = lambda request, reply: [(0.01, replies.pop() if replies else b"")]
+        await asyncio.sleep(10)
+    message = rig.states["d"].last_error[1]
+    assert "no reply" in message and "framing" not in message
 
 
 @pytest.mark.parametrize("own_tags", [False, True])
