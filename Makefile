@@ -12,7 +12,7 @@ demo: .venv/.demo ## A simulated plant, a broker and the connector; ARGS="--spar
 	@$(BIN)/plc-edge demo $(ARGS)
 
 test: .venv/.dev ## Unit and end-to-end tests, against a real Mosquitto
-	@$(BIN)/python scripts/tools.py mosquitto pysparkplug
+	@$(BIN)/python scripts/tools.py mosquitto pysparkplug mbpoll
 	$(PYTEST) -n 4 $(ARGS)
 
 test-page: .venv/.dev ## The status page in headless Chromium

@@ -68,6 +68,12 @@ def chromium() -> None:
         system_package("chromium", "chromium", "chromium")
 
 
+def mbpoll() -> None:
+    """A Modbus master built on libmodbus."""
+    if not have("mbpoll"):
+        system_package("mbpoll", "mbpoll", "mbpoll")
+
+
 def pysparkplug() -> None:
     """An independent decoder. It pins an older paho-mqtt, so it goes apart and without its dependencies."""
     if not (TOOLS / "python" / "pysparkplug").exists():
@@ -113,7 +119,8 @@ def promtool() -> None:
 
 if __name__ == "__main__":
     installers = {
-        each.__name__: each for each in (mosquitto, chromium, pysparkplug, validators, helm, promtool)
+        each.__name__: each
+        for each in (mosquitto, chromium, mbpoll, pysparkplug, validators, helm, promtool)
     }
     for wanted in sys.argv[1:]:
         installers[wanted]()
