@@ -12,6 +12,7 @@ PROTOCOLS = {
     "sharp-jw": "edge.protocols.sharp_jw.driver:SharpDriver",
     "cpl": "edge.protocols.cpl.driver:CplDriver",
     "savenet": "edge.protocols.savenet.driver:SavenetDriver",
+    "modbus": "edge.protocols.modbus.driver:ModbusDriver",
 }
 
 

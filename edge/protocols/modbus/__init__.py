@@ -1,0 +1,1 @@
+"""Modbus over TCP, UDP and serial lines."""
