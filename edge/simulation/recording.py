@@ -40,15 +40,32 @@ class Replay:
 
     async def answer(self, request: bytes, simulated: Sequence[bytes]) -> Sequence[bytes]:
         """A simulator's intercept. A request that was never recorded gets silence, not a made-up reply."""
+        number = _transaction_id(request)
+        request = _renumbered(request, -number)
         if request not in self.exchanges:
             return ()
-        return next(self._turns.setdefault(request, cycle(self.exchanges[request])))
+        replies = next(self._turns.setdefault(request, cycle(self.exchanges[request])))
+        return [_renumbered(reply, number) for reply in replies]
+
+
+def _transaction_id(request: bytes) -> int:
+    """The first two bytes, if a protocol id of 0 and the length follow as in Modbus TCP. Otherwise 0."""
+    numbered = len(request) > 6 and int.from_bytes(request[2:6]) == len(request) - 6
+    return int.from_bytes(request[:2]) if numbered else 0
+
+
+def _renumbered(frame: bytes, by: int) -> bytes:
+    """Transaction ids are kept relative to that of the request, so a late reply is still late when played."""
+    if len(frame) < 2:
+        return frame
+    return ((int.from_bytes(frame[:2]) + by) % 0x10000).to_bytes(2) + frame[2:]
 
 
 def read_recording(path: Path) -> dict[str, Replay]:
     """Raises OSError, or ValueError naming the line."""
     replays: dict[str, Replay] = {}
     current: dict[str, list[bytes]] = {}
+    numbers: dict[str, int] = {}
     older = Path(f"{path}.1")
     for file in [older, path] if older.exists() else [path]:
         for number, line in enumerate(file.read_bytes().splitlines(keepends=True), 1):
@@ -57,11 +74,14 @@ def read_recording(path: Path) -> dict[str, Replay]:
                 if entry:
                     link, replay = entry["link"], replays.setdefault(entry["link"], Replay())
                     if "sent" in entry:
-                        current[link] = []
-                        replay.exchanges.setdefault(bytes.fromhex(entry["sent"]), []).append(current[link])
+                        request = bytes.fromhex(entry["sent"])
+                        current[link], numbers[link] = [], _transaction_id(request)
+                        replay.exchanges.setdefault(_renumbered(request, -numbers[link]), []).append(
+                            current[link]
+                        )
                     else:
                         frame = bytes.fromhex(entry.get("received") or entry["dropped"])
-                        current.get(link, []).append(frame)
+                        current.get(link, []).append(_renumbered(frame, -numbers.get(link, 0)))
                         replay.received.append(frame)
             except (ValueError, KeyError, TypeError):
                 if line.endswith(b"\n"):  # else it is the last, cut short as the connector died
