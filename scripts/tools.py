@@ -119,8 +119,7 @@ def promtool() -> None:
 
 if __name__ == "__main__":
     installers = {
-        each.__name__: each
-        for each in (mosquitto, chromium, mbpoll, pysparkplug, validators, helm, promtool)
+        each.__name__: each for each in (mosquitto, chromium, mbpoll, pysparkplug, validators, helm, promtool)
     }
     for wanted in sys.argv[1:]:
         installers[wanted]()
