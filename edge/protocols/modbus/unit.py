@@ -48,9 +48,8 @@ class Unit:
 
     def _advice_on_silence(self, request: Request, writes: int) -> str:
         # A timeout ends the connection, so a device that needs time after connecting never answers at all.
-        if self._connects and not self.has_answered:
-            return _NEVER_ANSWERED
-        return codes.other_function(request.pdu) if writes else ""
+        advice = _NEVER_ANSWERED if self._connects and not self.has_answered else ""
+        return advice + codes.other_function(request.pdu) if writes else advice
 
 
 @cache

@@ -213,3 +213,11 @@ async def test_identify_accepts_a_device_that_refuses_one_function_and_ignores_t
 def test_transaction_ids_wrap_without_passing_through_0():
     framing = TcpFraming(1, iter(range(0xFFFD, 0x10001)))
     assert [framing.wrap(b"\3")[:2].hex() for _ in range(4)] == ["fffe", "ffff", "0001", "0002"]
+
+
+async def test_silence_after_a_first_request_that_writes_names_both_possible_causes():
+    async with bench("modbus", timeout=0.02) as b:
+        await b.line._channel.ready(5, 0, 0)
+        b.reply_with(None)
+        with pytest.raises(NoReply, match=r"`gap: 1s`.*`write_functions: multiple`"):
+            await b.write("HR0", 1)
