@@ -12,8 +12,9 @@ demo: .venv/.demo ## A simulated plant, a broker and the connector; ARGS="--spar
 	@$(BIN)/plc-edge demo $(ARGS)
 
 test: .venv/.dev ## Unit and end-to-end tests, against a real Mosquitto
-	@$(BIN)/python scripts/tools.py mosquitto pysparkplug mbpoll
-	$(PYTEST) -n 4 $(ARGS)
+	@$(BIN)/python scripts/tools.py mosquitto pysparkplug nats mbpoll
+	@$(BIN)/python -m compileall -q edge topics
+	$(PYTEST) -n 8 $(ARGS)
 
 test-page: .venv/.dev ## The status page in headless Chromium
 	@$(BIN)/python scripts/tools.py mosquitto chromium

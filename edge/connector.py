@@ -3,12 +3,15 @@
 import asyncio
 import logging
 import time
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
+from dataclasses import dataclass
+from typing import Any
 
+from edge import clock, systemd
 from edge.commands.gate import Gate
 from edge.config.load import Config
-from edge.config.settings import Settings
+from edge.config.outputs import outputs_of
 from edge.links.channel import Trace
 from edge.links.link import Link, parse_endpoint
 from edge.links.network import describe
@@ -16,13 +19,12 @@ from edge.polling.listening_worker import ListeningWorker
 from edge.polling.polling_worker import PollingWorker
 from edge.polling.worker import Worker
 from edge.state import DeviceState, LiveState
-from edge.storage.database import StorageError, claim_directory
-from edge.storage.journal import Journal
-from edge.storage.ledger import Ledger
+from edge.storage.errors import StorageError, Unusable
+from edge.storage.storage import Storage
 from edge.tasks import cancel, first_of
-from edge.unit_memory import UnitMemory
-from edge.uplink.publisher import Identity, UplinkSettings
-from edge.uplink.uplink import Uplink
+from edge.units import now_ms
+from edge.uplink.output import Output
+from edge.uplink.outputs import Outputs
 from edge.web.server import serving
 
 log = logging.getLogger(__name__)
@@ -35,23 +37,28 @@ class StartError(Exception):
     """Something outside the configuration keeps the connector from starting."""
 
 
+@dataclass(frozen=True, slots=True)
+class _Prepared:
+    """A configuration with all done that takes long or can fail. Nothing that runs has seen it yet."""
+
+    config: Config
+    states: Mapping[str, DeviceState]
+    workers: Mapping[Link, Worker[Any]]
+    handlers: Mapping[Link, Mapping[DeviceState, Any]]
+    outputs: Sequence[Output]
+
+
 class Connector:
     def __init__(self, config: Config, shard: int = 0, trace: Trace | None = None) -> None:
-        settings = config.settings
         self.config = config
-        self.live = LiveState(settings.node, settings.read_only)
+        self.live = LiveState(config.settings.node, config.settings.read_only)
         self._shard = shard
         self._trace = trace
-        # Shard 0 has data_dir itself, so that a lone connector's journal is found when shards are added.
-        directory = settings.data_dir / f"shard-{shard}" if shard else settings.data_dir
-        self._directory = directory if settings.journal.storage == "disk" else None
-        self._journal = Journal(self._directory, settings.journal, self.live.journal)
-        self._ledger = Ledger(self._directory, self.live.journal)
-        self._gate = Gate(self.live, self._ledger, settings.commands.max_wait)
-        self._uplink = Uplink(self._uplink_settings(settings), self._journal, self.live, self._gate)
-        self._owners: dict[Link, tuple[Worker, asyncio.Task[None]]] = {}
-        self._memories: dict[str, UnitMemory] = {}
-        self._origin = asyncio.get_running_loop().time()
+        self._storage = Storage(config.directory(shard), config.settings.journal, self.live.journal)
+        self._gate = Gate(self.live, self._storage.ledger, config.settings.commands.max_wait)
+        self._outputs = Outputs(self._storage.journal, self.live, self._gate, self._start)
+        self._workers: dict[Link, tuple[Worker[Any], asyncio.Task[None]]] = {}
+        self._origin = 0.0
         self._stopping = asyncio.Event()
         self._changing = asyncio.Lock()
         self._crash: BaseException | None = None
@@ -64,37 +71,40 @@ class Connector:
         async with AsyncExitStack() as stack:
             await self._open(stack)
             self._origin = asyncio.get_running_loop().time()
-            await self._apply(self.config)
-            services = [self._start(part.run()) for part in (self._journal, self._gate)]
-            services.append(self._start(self._keep_watch()))
-            uplink = self._start(self._uplink.run())
-            self.live.ready = True
+            prepared = await self._prepare(self.config)
+            if self._stopping.is_set():
+                return
+            services = [
+                self._start(work) for work in (self._storage.run(), self._gate.run(), self._keep_watch())
+            ]
             try:
+                await self._apply(prepared)
+                del prepared
+                self.live.ready = True
+                systemd.notify("READY=1")
                 await self._stopping.wait()
             finally:
                 self.live.ready = False
-                await self._wind_down(uplink)
+                await self._wind_down()
                 await cancel(*services)
         if self._crash:
             raise self._crash
 
     async def reload(self, config: Config) -> None:
-        """Raises ValueError, with nothing changed, if the new configuration needs a restart."""
+        """Whole or not at all. Raises ValueError if the new configuration needs a restart."""
         old, new = self.config.settings, config.settings
         if keys := [key for key in NEED_A_RESTART if getattr(old, key) != getattr(new, key)]:
             raise ValueError(f"a change of {' and '.join(keys)} needs a restart")
+        prepared = await self._prepare(config)
         async with self._changing:
             if not self._stopping.is_set():
-                await self._apply(config)
+                # A fault from here on is ours, and ends the process rather than leave half of each running.
+                await asyncio.wait([self._start(self._apply(prepared))])
 
     async def _open(self, stack: AsyncExitStack) -> None:
         try:
-            if self._directory:
-                stack.enter_context(claim_directory(self._directory))
-            for store in (self._ledger, self._journal):
-                stack.push_async_callback(store.close)
-                await store.open()
-        except StorageError as error:
+            await stack.enter_async_context(self._storage)
+        except Unusable as error:
             raise StartError(str(error)) from None
         http = self.config.settings.http
         if http.listen != "off":
@@ -106,64 +116,123 @@ class Connector:
         if waiting := self.live.journal.messages:
             log.info("%d messages wait in the journal", waiting)
 
-    async def _apply(self, config: Config) -> None:
-        live, settings, before = self.live, config.settings, self.live.devices
-        same_rights = settings.read_only == live.read_only
+    async def _prepare(self, config: Config) -> _Prepared:
+        read_only, units = config.settings.read_only, self._storage.journal.units
         states: dict[str, DeviceState] = {}
-        links: dict[Link, list[DeviceState]] = {}
+        members: dict[Link, list[DeviceState]] = {}
         for device in config.devices:
             if device.shard == self._shard:
-                old = before.get(device.name)
-                memory = self._memories.setdefault(device.unit, UnitMemory(device.unit))
-                kept = old and same_rights and old.device.fingerprint == device.fingerprint
-                states[device.name] = state = old if old and kept else DeviceState(device, memory)
-                links.setdefault(device.link, []).append(state)
-        live.read_only = settings.read_only
-        await self._retire([link for link in self._owners if link not in links or not same_rights])
+                state = self.live.devices.get(device.name)
+                if state is None or (state.device.fingerprint, state.device.link) != (
+                    device.fingerprint,
+                    device.link,
+                ):
+                    state = DeviceState(device, units.memory(device.unit))
+                states[device.name] = state
+                members.setdefault(device.link, []).append(state)
+        workers = {link: self._worker_for(link, read_only) for link in members}
 
-        self.config, self._gate.max_wait = config, settings.commands.max_wait
-        live.node, live.devices = settings.node, states
-        live.elsewhere = frozenset(device.name for device in config.devices) - states.keys()
-        for link, members in links.items():
-            if link not in self._owners:
-                kind = ListeningWorker if link.listens else PollingWorker
-                owner = kind(link, self._uplink, self._origin, settings.read_only, self._trace)
-                self._owners[link] = (owner, self._start(owner.run()))
-            self._owners[link][0].assign(members)
-        self._gate.workers = {name: self._owners[state.device.link][0] for name, state in states.items()}
-        self._uplink.configure(self._uplink_settings(settings), before)
-        tags = sum(len(state.device.tags) for state in states.values())
-        log.info(
-            "%s: polling %d devices with %d tags on %d links", settings.node, len(states), tags, len(links)
+        def slow_part() -> _Prepared:
+            outputs = outputs_of(config.settings, self._shard)
+            Outputs.prepare(outputs, states.values(), read_only)
+            handlers = {link: worker.prepare(members[link]) for link, worker in workers.items()}
+            return _Prepared(config, states, workers, handlers, outputs)
+
+        return await asyncio.to_thread(slow_part)
+
+    def _worker_for(self, link: Link, read_only: bool) -> Worker[Any]:
+        if link in self._workers and read_only == self.live.read_only:
+            return self._workers[link][0]
+        kind = ListeningWorker if link.listens else PollingWorker
+        return kind(link, self._outputs, self._origin, read_only, self._trace)
+
+    async def _apply(self, new: _Prepared) -> None:
+        live, settings = self.live, new.config.settings
+        live.read_only |= (
+            settings.read_only
+        )  # from the first moment, though the old workers take a while to end
+        await self._retire(
+            [link for link, (worker, _) in self._workers.items() if new.workers.get(link) is not worker]
         )
+
+        self.config, self._gate.max_wait = new.config, settings.commands.max_wait
+        live.node, live.read_only, live.devices = settings.node, settings.read_only, new.states
+        live.elsewhere = frozenset(device.name for device in new.config.devices) - new.states.keys()
+        self._gate.workers = {name: new.workers[state.device.link] for name, state in new.states.items()}
+        self._outputs.configure(new.outputs)
+        for link, worker in new.workers.items():
+            worker.assign(new.handlers[link])
+            if link not in self._workers:
+                self._workers[link] = (worker, self._start(worker.run()))
+        tags = sum(len(state.device.tags) for state in new.states.values())
+        log.info(
+            "%s: polling %d devices with %d tags on %d links",
+            live.node,
+            len(new.states),
+            tags,
+            len(new.workers),
+        )
+        served = {state.memory.unit for state in new.states.values()}
+        for unit, owed in self._storage.journal.units.debts():
+            if unit not in served:
+                log.warning(
+                    "%s is not configured here, and we still owe it this: %s. That is done if it returns",
+                    unit,
+                    owed,
+                )
 
     async def _retire(self, links: Sequence[Link]) -> None:
         """A command that is on the wire gets its answer first."""
-        leaving = [self._owners.pop(link) for link in links]
+        leaving = [self._workers.pop(link) for link in links]
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_COMMANDS):
-                await asyncio.gather(*(owner.finish() for owner, _ in leaving))
+                await asyncio.gather(*(worker.finish() for worker, _ in leaving))
         await cancel(*(task for _, task in leaving))
 
-    async def _wind_down(self, uplink: asyncio.Task[None]) -> None:
+    async def _wind_down(self) -> None:
         log.info("stopping")
+        systemd.notify("STOPPING=1")
         self._stopping.set()
         async with self._changing:
-            await self._retire(list(self._owners))
+            await self._retire(list(self._workers))
         await first_of(self._gate.settle(), asyncio.sleep(2))
-        self._uplink.leave()
-        await asyncio.wait([uplink])
+        await self._outputs.stop()
         with suppress(StorageError, TimeoutError):
-            await asyncio.wait_for(self._journal.flush(), 5)
+            await asyncio.wait_for(self._storage.journal.flush(), 5)
 
     async def _keep_watch(self) -> None:
+        live, offset = self.live, clock.offset_ms()
+        if not clock.is_plausible(now_ms()):
+            log.warning(
+                "the clock is not set. Commands with `expires` are refused, and times are corrected later"
+            )
         while True:
-            self.live.loop_seen = time.monotonic()
-            stuck = next((link for link, (owner, _) in self._owners.items() if owner.stuck), None)
-            self.live.stuck = f"the worker of {stuck} is stuck" if stuck else None
+            live.loop_seen = time.monotonic()
+            stuck = next((link for link, (worker, _) in self._workers.items() if worker.stuck), None)
+            live.stuck = f"the worker of {stuck} is stuck" if stuck else self._storage.hangs()
+            if not stuck:  # a restart would not mend a disk
+                systemd.notify("WATCHDOG=1")
+            if step := clock.step_since(offset):
+                self._follow_clock(step)
+            offset = clock.offset_ms()
+            self._outputs.tick()
             await asyncio.sleep(1)
 
-    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+    def _follow_clock(self, step: int) -> None:
+        log.warning(
+            "the clock was set %s by %s seconds",
+            "forward" if step > 0 else "back",
+            f"{abs(step) / 1000:,.0f}",
+        )
+        self._start(self._storage.follow_clock())
+        if clock.is_plausible(now := now_ms()) and not clock.is_plausible(now - step):
+            for state in self.live.devices.values():
+                state.read_at = {
+                    key: ts if clock.is_plausible(ts) else ts + step for key, ts in state.read_at.items()
+                }
+            self._outputs.clock_set()
+
+    def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """A part that dies takes the process with it, to be restarted, rather than leave it half alive."""
 
         def ended(task: asyncio.Task[None]) -> None:
@@ -174,7 +243,3 @@ class Connector:
         task = asyncio.create_task(work)
         task.add_done_callback(ended)
         return task
-
-    def _uplink_settings(self, settings: Settings) -> UplinkSettings:
-        identity = Identity(settings.node, self._shard if settings.shards > 1 else None)
-        return UplinkSettings(identity, settings.mqtt, settings.journal, settings.sparkplug)

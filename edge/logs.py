@@ -1,14 +1,23 @@
 """Log lines for an operator: one per event, whatever text it quotes, and no floods."""
 
 import logging
+import os
 import re
+import select
+import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Hashable
+from contextlib import suppress
 from datetime import UTC, datetime
+from functools import cache
 
 import orjson
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\ud800-\udfff]")
+_MOST_WAITING = 2**20  # bytes of lines that nobody has read yet
+_LAST_LINES = 2.0  # how long an exit waits for them
 
 
 def printable(text: str) -> str:
@@ -32,10 +41,79 @@ class _Formatter(logging.Formatter):
         return orjson.dumps(entry | ({"traceback": trace} if trace else {})).decode()
 
 
-def configure(level: str, as_json: bool = False) -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(as_json))
+class _Handler(logging.Handler):
+    """Writes from a thread of its own, so that a log which nobody reads stops neither scans nor commands."""
+
+    def __init__(self, descriptor: int) -> None:
+        super().__init__()
+        self.dropped = 0
+        self._unreported = 0
+        self._descriptor = descriptor
+        self._lines: deque[bytes] = deque()
+        self._size = 0
+        self._news = threading.Condition()
+        threading.Thread(target=self._write, name="log", daemon=True).start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            line = self._encode(record)
+        except Exception as error:  # logging's own report of it would write to the stream directly
+            line = f"a log line could not be made: {error!r}\n".encode()
+        with self._news:
+            if self._size > _MOST_WAITING or self._unreported:
+                self.dropped += 1
+                self._unreported += 1
+            else:
+                self._queue(line)
+
+    def flush(self) -> None:
+        with self._news:
+            self._news.wait_for(lambda: not self._size, _LAST_LINES)
+
+    def _encode(self, record: logging.LogRecord) -> bytes:
+        return f"{self.format(record)}\n".encode(sys.stderr.encoding, "backslashreplace")
+
+    def _queue(self, line: bytes) -> None:
+        self._lines.append(line)
+        self._size += len(line)
+        self._news.notify_all()
+
+    def _write(self) -> None:
+        while True:
+            with self._news:
+                self._news.wait_for(lambda: self._lines)
+                lines = b"".join(self._lines)
+                self._lines.clear()
+            rest = memoryview(lines)
+            with suppress(OSError):  # a closed pipe or a full disk
+                while rest:
+                    select.select([], [self._descriptor], [])  # it may have been handed over non-blocking
+                    rest = rest[os.write(self._descriptor, rest) :]
+            with self._news:
+                self._size -= len(lines)
+                if self._unreported and self._size <= _MOST_WAITING:
+                    text = f"{self._unreported} log lines were dropped, because the log was not being read"
+                    self._queue(
+                        self._encode(logging.LogRecord(__name__, logging.ERROR, "", 0, text, (), None))
+                    )
+                    self._unreported = 0
+                self._news.notify_all()
+
+
+@cache
+def _handler() -> _Handler:
+    handler = _Handler(2)
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.captureWarnings(True)
+    return handler
+
+
+def dropped_lines() -> int:
+    return sum(each.dropped for each in logging.root.handlers if isinstance(each, _Handler))
+
+
+def configure(level: str, as_json: bool = False) -> None:
+    _handler().setFormatter(_Formatter(as_json))
     logging.getLogger("edge").setLevel(level.upper())
     logging.getLogger("edge.audit").setLevel(logging.INFO)
 

@@ -1,78 +1,118 @@
-"""Reloading the configuration on request, or when one of its files changes."""
+"""Loading the configuration for a connector, and again on request or when one of its files changes."""
 
 import asyncio
+import gc
 import logging
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from edge import logs
-from edge.config.load import Config
+from edge.config.load import Config, load
 from edge.config.problems import ConfigError
+from edge.config.sources import Unfinished, WholeSources, stamps
 from edge.connector import Connector
 
 log = logging.getLogger(__name__)
 
 _LOOK_EVERY = 1.0
-
-Stamps = dict[Path, tuple[int, int, int] | None]
-
-
-def stamps(files: Iterable[Path]) -> Stamps:
-    """Links are followed anew each time, since a ConfigMap changes by swapping one."""
-    found: Stamps = dict.fromkeys(files)
-    for path in found:
-        with suppress(OSError, ValueError):
-            stat = path.stat()
-            found[path] = (stat.st_ino, stat.st_size, stat.st_mtime_ns)
-    return found
+_SHORT_TURNS = 0.0002  # seconds for which the loading thread may keep the loop waiting for Python's lock
 
 
 class Reloader:
-    def __init__(self, connector: Connector, load: Callable[[], Config]) -> None:
-        self._connector = connector
-        self._load = load
+    def __init__(self, path: Path, adapt: Callable[[Config], Config]) -> None:
+        self._path = path
+        self._adapt = adapt
+        self._running = WholeSources()
+        self._tried = self._running.stamps
+        """The files as they were for the last load that came to an end, accepted or refused."""
         self._asked = asyncio.Event()
-        self._loaded = stamps(connector.config.files)
+        self._waiting_for = ""
+
+    def load_first(self) -> Config:
+        """Raises ConfigError. A file that is edited meanwhile is read again, before anything runs on it."""
+        while True:
+            sources = WholeSources()
+            try:
+                config = load(self._path, sources)
+            except Unfinished as reason:
+                logs.configure("info")
+                self._report_wait(reason)
+                time.sleep(_LOOK_EVERY)
+            except ConfigError:
+                if not sources.changed:
+                    raise
+            else:
+                if not sources.changed:
+                    self._running, self._tried = sources, sources.stamps
+                    return self._adapt(config)
 
     def ask(self) -> None:
         self._asked.set()
 
-    async def run(self) -> None:
-        seen = self._loaded
+    async def run(self, connector: Connector) -> None:
+        seen = self._tried
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._asked.wait(), _LOOK_EVERY)
-            before, seen = seen, stamps(self._loaded)
-            # A file that is still changing may be half written, and half a tag list is a valid one.
-            if self._connector.live.ready and (self._asked.is_set() or self._loaded != seen == before):
+            before, seen = seen, stamps(self._tried)
+            if connector.live.ready and (self._asked.is_set() or self._tried != seen == before):
                 self._asked.clear()
-                await self._reload(seen)
+                await self._reload(connector)
             elif self._asked.is_set():
                 await asyncio.sleep(0.1)
 
-    async def _reload(self, seen: Stamps) -> None:
-        live, files = self._connector.live, list(seen)
+    async def _reload(self, connector: Connector) -> None:
+        sources, running = WholeSources(self._running), connector.config
         try:
-            config = await asyncio.to_thread(self._load)
-            await self._connector.reload(config)
+            with _sparing_the_loop():
+                config = await asyncio.to_thread(lambda: self._adapt(load(self._path, sources, running)))
+                if sources.changed:
+                    raise Unfinished(self._path, "it or a tag list changed while it was read")
+                await connector.reload(config)
+        except Unfinished as reason:
+            self._report_wait(reason)
+            self._tried = self._tried | {reason.path: (0, 0, 0)}  # closing a file does not change its stamp
+            return
         except Exception as error:  # not even a fault of ours in reading a file may stop a running plant
-            files += getattr(error, "files", ())
-            live.config_error = str(error)
+            connector.live.config_error = str(error)
             log.error(
                 "the new configuration is refused, and the old one runs on:",
                 exc_info=not isinstance(error, ConfigError | ValueError),
             )
             for line in str(error).splitlines():
                 log.error("%s", line)
+            self._tried = stamps(self._tried) | sources.stamps
         else:
-            files, live.config_error = list(config.files), None
+            self._running, self._tried, connector.live.config_error = sources, sources.stamps, None
             announce(config)
             log.info("reloaded %s", config.path)
-        self._loaded = {path: seen.get(path, stamp) for path, stamp in stamps(files).items()}
+        self._waiting_for = ""
+
+    def _report_wait(self, reason: Unfinished) -> None:
+        if self._waiting_for != str(reason):
+            self._waiting_for = str(reason)
+            log.warning("%s", reason)
 
 
 def announce(config: Config) -> None:
     logs.configure(config.settings.log.level, config.settings.log.format == "json")
     for warning in config.warnings[:50]:
         log.warning("%s", warning)
+
+
+@contextmanager
+def _sparing_the_loop() -> Iterator[None]:
+    """A collection stops every thread while it walks the tags, so none runs meanwhile or on them later."""
+    interval = sys.getswitchinterval()
+    gc.collect()
+    gc.disable()
+    sys.setswitchinterval(_SHORT_TURNS)
+    try:
+        yield
+        gc.freeze()
+    finally:
+        sys.setswitchinterval(interval)
+        gc.enable()

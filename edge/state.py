@@ -3,14 +3,18 @@
 import time
 from bisect import bisect_left
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
 from edge.protocols.device import Device
 from edge.protocols.driver import Mode
 from edge.protocols.values import Value
 from edge.unit_memory import UnitMemory
+
+MAIN = "main"
+"""The output that `mqtt` describes."""
 
 BUCKETS = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10)
 
@@ -31,12 +35,22 @@ class Histogram:
         self.last = seconds
 
 
+class Presence(Enum):
+    """Whether a device is there. `edge.polling.presence` has the transitions."""
+
+    UNKNOWN = auto()
+    """No scan has ended yet."""
+    ONLINE = auto()
+    DOUBTED = auto()
+    """One scan went unanswered. Its tags are null, but it is still called online."""
+    OFFLINE = auto()
+
+
 @dataclass(slots=True, eq=False)
 class DeviceState:
     device: Device
     memory: UnitMemory = field(default_factory=UnitMemory)
-    online: bool | None = None
-    """None until the first scan ends."""
+    presence: Presence = Presence.UNKNOWN
     mode: Mode | None = None
     details: Mapping[str, Any] = field(default_factory=dict)
     values: dict[str, Value | None] = field(default_factory=dict)
@@ -50,6 +64,12 @@ class DeviceState:
     overruns: int = 0
     failures: Counter[str] = field(default_factory=Counter)
     commands: Counter[str] = field(default_factory=Counter)
+    derived: dict[Hashable, Any] = field(default_factory=dict)
+    """What publishers work out from all of its tags. A reload does that beforehand, off the loop."""
+
+    @property
+    def online(self) -> bool:
+        return self.presence in (Presence.ONLINE, Presence.DOUBTED)
 
     def time_of(self, name: str) -> int | None:
         return self.read_at.get(name) or self.read_at.get(self.device.rate_of(self.device.tags[name]))
@@ -60,18 +80,42 @@ class JournalState:
     messages: int = 0
     bytes: int = 0
     oldest: int | None = None
+    lasts: float | None = None
+    """Seconds until it would be full, if nothing were delivered and data went on coming as it does now."""
     dropped: int = 0
     set_aside: int = 0
+    """Corrupt files."""
     error: str | None = None
+    """Why it cannot be written, while that is so."""
 
 
 @dataclass(slots=True)
-class BrokerState:
+class OutputState:
     up: bool = False
     url: str = ""
     error: str | None = None
+    commands: bool = False
+    """Whether a command could reach us through it now."""
     connections: int = 0
     refused: int = 0
+    delivered: int = 0
+    waiting: int = 0
+    dropped: int = 0
+    held: Mapping[str, tuple[int, str]] = field(default_factory=dict)
+    """For each thing that is set aside, in words: how many messages, and why."""
+    stalled_since: float | None = None
+    """On the monotonic clock: since when it has had something to send, and has delivered nothing."""
+    max_rate: float | None = None
+    max_packet: int | None = None
+    """The limit that we have learnt, if any."""
+
+    @property
+    def held_count(self) -> int:
+        return sum(count for count, _ in self.held.values())
+
+    @property
+    def stalled_for(self) -> float:
+        return time.monotonic() - since if (since := self.stalled_since) else 0
 
 
 @dataclass(slots=True)
@@ -82,7 +126,8 @@ class LiveState:
     """Replaced whole on a reload, so that another thread can walk it."""
     elsewhere: frozenset[str] = frozenset()
     """Devices of the configuration that other shards own."""
-    broker: BrokerState = field(default_factory=BrokerState)
+    outputs: Mapping[str, OutputState] = field(default_factory=dict)
+    """Replaced whole on a reload, too."""
     journal: JournalState = field(default_factory=JournalState)
     commands: deque[dict[str, Any]] = field(default_factory=lambda: deque(maxlen=50))
     stray_commands: Counter[str] = field(default_factory=Counter)

@@ -1,7 +1,9 @@
 """Running coroutines side by side, and waiting."""
 
 import asyncio
-from collections.abc import Awaitable
+from collections.abc import AsyncIterator, Awaitable, Coroutine
+from contextlib import asynccontextmanager
+from typing import Any
 
 
 class Sleeper:
@@ -24,6 +26,39 @@ class Sleeper:
             self._waiter.set_result(None)
 
 
+class Wakeup:
+    """Tells one task that there may be work, now or at a time. What comes while it works is not lost."""
+
+    def __init__(self) -> None:
+        self._event = asyncio.Event()
+        self._timer: asyncio.TimerHandle | None = None
+        self.now = self._event.set
+
+    def at(self, when: float) -> None:
+        """Only the earliest time is kept, so the task asks again for a later one each time that it wakes."""
+        if self._timer is None or when < self._timer.when():
+            self._cancel()
+            self._timer = asyncio.get_running_loop().call_at(when, self.now)
+
+    def within(self, seconds: float) -> None:
+        self.at(asyncio.get_running_loop().time() + seconds)
+
+    async def wait(self) -> None:
+        try:
+            await self._event.wait()
+        finally:
+            self.clear()
+
+    def clear(self) -> None:
+        self._event.clear()
+        self._cancel()
+
+    def _cancel(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+
 async def first_of(*work: Awaitable[object]) -> None:
     """Run until any of them ends, cancel the others, and raise what the first one raised."""
     tasks = [asyncio.ensure_future(each) for each in work]
@@ -39,3 +74,13 @@ async def cancel(*tasks: asyncio.Future[object] | asyncio.Future[None]) -> None:
     for task in tasks:
         task.cancel()
     await asyncio.gather(*tasks, return_exceptions=True)
+
+
+@asynccontextmanager
+async def running(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """In the background, for as long as the block lasts."""
+    task = asyncio.create_task(work)
+    try:
+        yield
+    finally:
+        await cancel(task)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
 _SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
-_BYTES = {"kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
+_BYTES = {"b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
 _QUANTITY = re.compile(r"(\d{1,12}(?:\.\d+)?)\s*([a-z]+)")
 
 
@@ -47,7 +47,8 @@ def parse_duration(value: object) -> float:
 
 
 def _parse_size(value: object) -> int:
-    return int(_quantity(value, _BYTES, "64MiB or 2GB"))
+    """A bare number is bytes, as it is in a broker's own configuration."""
+    return int(_quantity(f"{value}b" if str(value).isdecimal() else value, _BYTES, "64MiB or 2GB"))
 
 
 def show_duration(seconds: float) -> str:
@@ -63,4 +64,4 @@ _DURATION_SCHEMA = WithJsonSchema(
 )
 Duration = Annotated[float, BeforeValidator(parse_duration), _DURATION_SCHEMA]
 Period = Annotated[float, Field(ge=0.001), BeforeValidator(parse_duration), _DURATION_SCHEMA]
-Size = Annotated[int, BeforeValidator(_parse_size), WithJsonSchema({"type": "string"})]
+Size = Annotated[int, BeforeValidator(_parse_size), WithJsonSchema({"type": ["string", "integer"]})]

@@ -16,12 +16,14 @@ MODELS = {"settings": Settings, "device": DeviceSettings, "tag": TagSettings}
 def rows(model: type[BaseModel], prefix: str = "") -> Iterator[str]:
     for key, field in model.model_fields.items():
         kinds = [kind for kind in (field.annotation, *get_args(field.annotation)) if isinstance(kind, type)]
-        if section := next((kind for kind in kinds if issubclass(kind, BaseModel)), None):
+        if key != "outputs" and (
+            section := next((kind for kind in kinds if issubclass(kind, BaseModel)), None)
+        ):
             yield from rows(section, f"{prefix}{key}.")
             continue
         if field.is_required():
             default = "required"
-        elif field.default in (None, ()):
+        elif field.default_factory or field.default in (None, ()):
             default = ""
         else:
             default = f"`{str(field.default).lower() if isinstance(field.default, bool) else field.default}`"

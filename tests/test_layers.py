@@ -27,8 +27,8 @@ ORDER = [
     "topics",
 ]
 APART = [("edge.polling", "edge.uplink"), ("edge.commands", "edge.uplink"), ("edge.config", "edge.commands")]
-# These two import by name what the user asks for: a subcommand, and a protocol.
-BY_NAME = ("edge.cli.__init__", "edge.protocols.registry")
+# These import by name what the user asks for: a subcommand, a protocol and a platform.
+BY_NAME = ("edge.cli.__init__", "edge.protocols.registry", "edge.uplink.platforms.__init__")
 
 
 def imported(module, source):

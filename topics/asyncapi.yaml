@@ -37,6 +37,26 @@ channels:
     address: plc/{node}/{device}/latest
     parameters: *device
     messages: {data: {$ref: "#/components/messages/data"}}
+  metaPart:
+    address: plc/{node}/{device}/meta/{part}
+    description: The later parts of a `meta` that is too large for the broker.
+    parameters: &part
+      node: {description: The connector's name.}
+      device: {description: The device's name.}
+      part: {description: "The part's number, from 2."}
+    messages: {meta: {$ref: "#/components/messages/meta"}}
+  latestPart:
+    address: plc/{node}/{device}/latest/{part}
+    parameters: *part
+    messages: {data: {$ref: "#/components/messages/data"}}
+  tag:
+    address: plc/{node}/{device}/tags/{tag}
+    description: "With `format: tags`, in place of `data` and `latest`."
+    parameters:
+      node: {description: The connector's name.}
+      device: {description: The device's name.}
+      tag: {description: "The tag's name. A / makes levels, and +, #, % and control characters are percent-encoded."}
+    messages: {tag: {$ref: "#/components/messages/tag"}}
   event:
     address: plc/{node}/{device}/event
     parameters: *device
@@ -74,6 +94,9 @@ operations:
   sendMeta: {action: send, channel: {$ref: "#/channels/meta"}, bindings: *retained}
   sendState: {action: send, channel: {$ref: "#/channels/state"}, bindings: *retained}
   sendLatest: {action: send, channel: {$ref: "#/channels/latest"}, bindings: *retained}
+  sendMetaPart: {action: send, channel: {$ref: "#/channels/metaPart"}, bindings: *retained}
+  sendLatestPart: {action: send, channel: {$ref: "#/channels/latestPart"}, bindings: *retained}
+  sendTag: {action: send, channel: {$ref: "#/channels/tag"}, bindings: *retained}
   sendData: {action: send, channel: {$ref: "#/channels/data"}, bindings: &plain {mqtt: {qos: 1, retain: false}}}
   sendEvent: {action: send, channel: {$ref: "#/channels/event"}, bindings: *plain}
   sendResult: {action: send, channel: {$ref: "#/channels/result"}, bindings: *plain}
@@ -88,6 +111,7 @@ components:
     meta: {payload: {$ref: "#/components/schemas/meta"}}
     state: {payload: {$ref: "#/components/schemas/state"}}
     data: {payload: {$ref: "#/components/schemas/data"}}
+    tag: {payload: {$ref: "#/components/schemas/tag"}}
     event: {payload: {$ref: "#/components/schemas/event"}}
     result: {payload: {$ref: "#/components/schemas/result"}}
     write: {payload: {$ref: "#/components/schemas/write"}}
@@ -99,6 +123,12 @@ components:
     time: {type: integer, description: UTC epoch milliseconds.}
     value: {type: [number, boolean, string]}
     epoch: {type: string, description: Changes whenever `seq` must start again.}
+    part:
+      type: integer
+      minimum: 1
+      description: >-
+        A message that is too large for the broker is divided between its tags or records. Each part is a whole
+        message with the same `ts`, `epoch`, `seq` or `id`, and has `part` and `parts`. A message that fits has neither.
     errors: {type: object, minProperties: 1, additionalProperties: {type: string}}
     id: {type: [string, integer, "null"], minLength: 1, maxLength: 128}
     expires: {type: [number, "null"], description: Nothing is sent after this time.}
@@ -107,11 +137,14 @@ components:
       required: [online]
       properties:
         online: {type: boolean}
+        durable: {const: false, description: "Present while the journal cannot be written, so that data can be lost."}
     meta:
       type: object
       required: [protocol, tags, actions]
       properties:
         protocol: {type: string}
+        part: {$ref: "#/components/schemas/part"}
+        parts: {$ref: "#/components/schemas/part"}
         tags:
           type: object
           additionalProperties:
@@ -152,8 +185,17 @@ components:
         ts: {$ref: "#/components/schemas/time"}
         epoch: {$ref: "#/components/schemas/epoch"}
         seq: {type: integer, minimum: 0}
+        part: {$ref: "#/components/schemas/part"}
+        parts: {$ref: "#/components/schemas/part"}
         values: {type: object, additionalProperties: {type: [number, boolean, string, "null"]}}
         errors: {$ref: "#/components/schemas/errors"}
+    tag:
+      type: object
+      required: [ts, value]
+      properties:
+        ts: {$ref: "#/components/schemas/time"}
+        value: {type: [number, boolean, string, "null"]}
+        error: {type: string, description: Why the value is null.}
     event:
       type: object
       required: [ts, epoch, seq, source, records]
@@ -162,6 +204,9 @@ components:
         epoch: {$ref: "#/components/schemas/epoch"}
         seq: {type: integer, minimum: 1}
         source: {type: string}
+        part: {$ref: "#/components/schemas/part"}
+        parts: {$ref: "#/components/schemas/part"}
+        first: {type: integer, minimum: 0, description: "In a part, the index of its first record in the whole event."}
         records: {type: array, items: {type: object}}
     result:
       type: object
@@ -169,6 +214,8 @@ components:
       properties:
         id: {$ref: "#/components/schemas/id"}
         action: {type: string}
+        part: {$ref: "#/components/schemas/part"}
+        parts: {$ref: "#/components/schemas/part"}
         status: {enum: [ok, rejected, failed, partial, unknown]}
         ts: {$ref: "#/components/schemas/time"}
         values: {type: object}

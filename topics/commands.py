@@ -51,6 +51,8 @@ class Command:
     lifetime: float | None = None
     """Seconds left when the broker handed it over."""
     source: str = "json"
+    output: str | None = None
+    """The name of the output that it came through."""
     rejection: Rejection | None = None
     """Set if it could not be read. It still passes the gate, to be counted, audited and answered."""
 

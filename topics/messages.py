@@ -1,5 +1,6 @@
 """The JSON messages that the connector publishes. asyncapi.yaml gives their schemas."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,8 +9,12 @@ import orjson
 Values = Mapping[str, bool | int | float | str | None]
 
 
-def status(online: bool) -> bytes:
-    return orjson.dumps({"online": online})
+_HEAD = re.compile(rb'\{"ts":(-?\d+),"epoch":"(\w*)","seq":(\d+)')
+
+
+def status(online: bool, durable: bool = True) -> bytes:
+    """`durable` is false while messages are published without having been journalled."""
+    return orjson.dumps({"online": online} | ({} if durable else {"durable": False}))
 
 
 def meta(
@@ -36,6 +41,29 @@ def latest(ts: int, epoch: str, seq: int, values: Values, errors: Mapping[str, s
 
 def event(ts: int, epoch: str, seq: int, source: str, records: Sequence[Mapping[str, Any]]) -> bytes:
     return orjson.dumps({"ts": ts, "epoch": epoch, "seq": seq, "source": source, "records": list(records)})
+
+
+def tag(ts: int, value: object, error: str | None) -> bytes:
+    return _dump({"ts": ts, "value": value}, error=error)
+
+
+def time_of(payload: bytes) -> int | None:
+    """Of a data message or an event, without reading the rest."""
+    return int(head[1]) if (head := _HEAD.match(payload)) else None
+
+
+def restamped(
+    payload: bytes, *, ts: int | None = None, epoch: str | None = None, seq: int | None = None
+) -> bytes:
+    """A data message or an event with another time or number, and otherwise as it was."""
+    if (head := _HEAD.match(payload)) is None:
+        return payload
+    stamps = {
+        "ts": int(head[1]) if ts is None else ts,
+        "epoch": epoch or head[2].decode(),
+        "seq": seq or int(head[3]),
+    }
+    return orjson.dumps(stamps)[:-1] + payload[head.end() :]
 
 
 def _dump(message: dict[str, Any], **optional: object) -> bytes:

@@ -2,9 +2,11 @@
 
 import re
 from dataclasses import dataclass
+from urllib.parse import quote
 
 # Beyond the three that MQTT gives a meaning: what a broker drops the connection for.
 _FORBIDDEN = re.compile("[/+#\x00-\x1f\x7f-\x9f\ud800-\udfff\ufdd0-\ufdef\ufffe\uffff]")
+_NOT_IN_A_TAG_TOPIC = re.compile(_FORBIDDEN.pattern.replace("/", "%"))
 MAX_NAME = 200
 
 
@@ -30,6 +32,8 @@ class CommandTopic:
 class Topics:
     prefix: str
     shard: int | None = None
+    data_prefix: str | None = None
+    """For `data` and `event`, if not `prefix`."""
 
     @property
     def status(self) -> str:
@@ -40,7 +44,13 @@ class Topics:
         return f"{self.prefix}/+/cmd/#"
 
     def of(self, device: str, kind: str) -> str:
-        return f"{self.prefix}/{device}/{kind}"
+        prefix = self.data_prefix if self.data_prefix and kind in ("data", "event") else self.prefix
+        return f"{prefix}/{device}/{kind}"
+
+    def of_tag(self, device: str, tag: str) -> str:
+        """A / in the name makes levels. What a topic cannot hold is percent-encoded, and so is % itself."""
+        levels = _NOT_IN_A_TAG_TOPIC.sub(lambda found: quote(found[0], safe=""), tag)
+        return f"{self.prefix}/{device}/tags/{levels}"
 
     def command(self, topic: str) -> CommandTopic | None:
         if not topic.startswith(self.prefix + "/"):

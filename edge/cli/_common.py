@@ -1,6 +1,7 @@
 """What several commands share: loading a configuration, tables, and running until interrupted."""
 
 import asyncio
+import re
 import resource
 import signal
 import unicodedata
@@ -19,6 +20,13 @@ from edge.tasks import first_of
 from topics.commands import Rejection, parse_json
 
 config_argument = click.argument("path", metavar="CONFIG", type=click.Path(path_type=Path))
+shard_option = click.option(
+    "--shard",
+    envvar="PLC_EDGE_SHARD",
+    show_envvar=True,
+    metavar="N",
+    help="Which shard, from 0, if CONFIG has several. A pod's name, such as plc-edge-2, will do.",
+)
 
 
 class Mistakes(click.ClickException):
@@ -33,6 +41,17 @@ def load_or_exit(path: Path) -> Config:
         return load(path)
     except ConfigError as error:
         raise Mistakes(str(error)) from None
+
+
+def shard_number(given: str | None, shards: int) -> int:
+    if given is None and shards == 1:
+        return 0
+    match = re.fullmatch(r"(?:.+-)?(\d{1,4})", given or "")
+    if not match or int(match[1]) >= shards:
+        raise click.UsageError(
+            f"the configuration has shards: {shards}, so --shard must be from 0 to {shards - 1}"
+        )
+    return int(match[1])
 
 
 def on_interrupt(callback: Callable[[], object]) -> None:
@@ -69,6 +88,10 @@ def parse_value(text: str) -> Any:
         return parse_json(unicodedata.normalize("NFKC", text).encode(errors="replace"))
     except Rejection:
         return text
+
+
+def count_of(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def echo_json(content: object, *, indent: bool = False) -> None:

@@ -1,5 +1,6 @@
 """MQTT messages of either format as lines for people."""
 
+import re
 from datetime import datetime
 from typing import Any
 
@@ -10,6 +11,8 @@ from edge.protocols.values import shortest_float32
 from edge.uplink.connection import Message
 from topics.sparkplug.names import NAMESPACE
 from topics.sparkplug.values import decode, value_of
+
+_PART = re.compile(r'"part":(\d+),"parts":(\d+)}$')
 
 
 class Printer:
@@ -26,6 +29,8 @@ class Printer:
             text = self._sparkplug("/".join([levels[1], *levels[3:]]), message.payload)
         else:
             text = message.payload.decode(errors="backslashreplace") or "(cleared)"
+            if part := _PART.search(text[-40:]):
+                text = f"(part {part[1]} of {part[2]}) {text}"
         line = printable(f"{datetime.now().astimezone():%H:%M:%S} {message.topic}  {text}")
         return line if self._width is None or len(line) <= self._width else line[: self._width - 3] + "..."
 

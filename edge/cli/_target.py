@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ from edge.protocols.device import Device
 from edge.protocols.registry import PROTOCOLS
 from edge.protocols.tag import Tag
 from edge.simulation.places import simulated
+from edge.storage.one_off import memory_of
+from edge.storage.settings import JournalSettings
 from edge.suggestions import suggestion
 from edge.units import now_ms
 from topics.commands import Command, Outcome, Rejection, result
@@ -66,6 +68,9 @@ class Target:
     """Then the configuration's `writable`, `allow`, limits and `read_only` hold here as they do on MQTT."""
     read_only: bool
     trace: bool
+    directory: Path | None = None
+    """Where the connector keeps what it remembers about the unit."""
+    journal: JournalSettings = field(default_factory=JournalSettings)
 
     def tag(self, text: str, *, writable: bool = False) -> Tag:
         """A configured tag, or one made from ADDRESS, ADDRESS:TYPE or ADDRESS:string:LENGTH."""
@@ -88,10 +93,18 @@ class Target:
     @asynccontextmanager
     async def line(self, *, changes: bool = False) -> AsyncIterator[Line]:
         channel = Channel(self.device.link, show_frame if self.trace else None)
-        try:
-            yield Line(channel, self.device.timing, read_only=self.read_only or not changes)
-        finally:
-            await channel.close()
+        async with memory_of(self.device.unit, self.directory if changes else None, self.journal) as memory:
+            try:
+                yield Line(channel, self.device.timing, memory, read_only=self.read_only or not changes)
+            finally:
+                await channel.close()
+                for owed in filter(None, (fact.owed for fact in memory.facts.values())):
+                    who = (
+                        "The connector does that when it next runs"
+                        if memory.durable
+                        else "Nobody will do that"
+                    )
+                    click.echo(printable(f"warning: the device is still owed this: {owed}. {who}."), err=True)
 
     def command(self, command: Command, question: Callable[[Any], str], yes: bool, as_json: bool) -> Outcome:
         """Check a write or an action as the gate would, ask, and carry it out. Exits unless it is ok."""
@@ -130,12 +143,16 @@ def find_target(where: str, which: str, keys: Sequence[str], to_simulator: bool,
     if keys:
         raise click.UsageError("--set goes with a protocol and a link, not with a configuration")
     config = load_or_exit(Path(where))
-    devices = {device.name: device for device in (simulated(config) if to_simulator else config).devices}
+    config = simulated(config) if to_simulator else config
+    devices = {device.name: device for device in config.devices}
     if which not in devices:
         raise Mistakes(f"{where} has no device {which!r}; it has {', '.join(devices)}")
     if devices[which].link.listens:
         raise Mistakes(f"{which} sends to us and cannot be asked; use `plc-edge run` and `plc-edge watch`")
-    return Target(devices[which], True, config.settings.read_only, trace)
+    device, settings = devices[which], config.settings
+    return Target(
+        device, True, settings.read_only, trace, config.directory(device.shard or 0), settings.journal
+    )
 
 
 def parse_keys(pairs: Sequence[str]) -> dict[str, Any]:

@@ -4,14 +4,19 @@ from typing import Any
 
 import click
 
-from edge.cli._common import config_argument, echo_json, echo_table, load_or_exit
+from edge.cli._common import config_argument, count_of, echo_json, echo_table, load_or_exit
 from edge.config.load import Config
+from edge.config.outputs import outputs_of
 from edge.logs import printable
 from edge.polling.plan import Frame, plan_device, seconds
 from edge.protocols.device import Device
 from edge.units import show_duration
+from edge.uplink.output import Output
+from edge.uplink.platforms import platform_named
 
 Plans = dict[Device, dict[float, list[Frame]]]
+Sizes = dict[Device, list[tuple[Output, str, int, bool]]]
+"""For each device's large messages: the output, the kind, the most bytes, and whether it can be divided."""
 
 _MOST_FRAMES_SHOWN = 12
 
@@ -28,15 +33,45 @@ def check(path: Path, as_json: bool) -> None:
     """
     config = load_or_exit(path)
     plans = {device: {} if device.link.listens else plan_device(device) for device in config.devices}
-    warnings = [*map(str, config.warnings), *_overloads(plans)]
+    outputs = outputs_of(config.settings)
+    sizes = {device: _sizes(device, outputs) for device in config.devices}
+    warnings = [*map(str, config.warnings), *_overloads(plans), *_oversized(sizes)]
     if as_json:
+        devices = [_describe(device, rates, sizes) for device, rates in plans.items()]
         echo_json(
-            {"devices": [_describe(*each) for each in plans.items()], "warnings": warnings}, indent=True
+            {"devices": devices, "outputs": list(map(_describe_output, outputs)), "warnings": warnings},
+            indent=True,
         )
     else:
-        _show(config, plans)
+        _show(config, outputs, plans, sizes)
     for warning in warnings:
         click.echo(f"warning: {printable(warning)}", err=True)
+
+
+def _sizes(device: Device, outputs: list[Output]) -> list[tuple[Output, str, int, bool]]:
+    return [
+        (output, *largest)
+        for output in outputs
+        if output.takes(device.name)
+        for largest in platform_named(output.mqtt.platform).publisher(output).largest(output, device)
+    ]
+
+
+def _oversized(sizes: Sizes) -> list[str]:
+    return [
+        f"{output.label}the {kind} of {device.name} can have {size:,} bytes, and the limit is {limit:,}. "
+        + (
+            "It will be published in parts, which consumers must put together"
+            if divisible
+            else (
+                "It cannot be divided, so the device's data would be held. Share its tags among "
+                "several devices"
+            )
+        )
+        for device, largest in sizes.items()
+        for output, kind, size, divisible in largest
+        if size > (limit := output.mqtt.max_message or size)
+    ]
 
 
 def _overloads(plans: Plans) -> list[str]:
@@ -56,13 +91,27 @@ def _time(device: Device, frames: list[Frame]) -> float:
     return sum(seconds(frame.block, device.link) + device.timing.gap for frame in frames)
 
 
-def _describe(device: Device, rates: dict[float, list[Frame]]) -> dict[str, Any]:
+def _describe_output(output: Output) -> dict[str, Any]:
+    keys = ("platform", "format", "devices", "commands", "max_message", "max_rate")
+    settings = {key: getattr(output.mqtt, key) for key in keys}
+    return {
+        "name": output.name,
+        "url": list(map(str, output.mqtt.url)),
+        "client_id": output.client_id,
+        **settings,
+    }
+
+
+def _describe(device: Device, rates: dict[float, list[Frame]], sizes: Sizes) -> dict[str, Any]:
     return {
         "name": device.name,
         "protocol": device.protocol,
         "link": str(device.link),
         "shard": device.shard,
         "frames_per_scan": sum(map(len, rates.values())),
+        "largest_messages": [
+            {"output": output.name, "kind": kind, "bytes": size} for output, kind, size, _ in sizes[device]
+        ],
         "tags": [
             {
                 "name": tag.name,
@@ -82,32 +131,44 @@ def _describe(device: Device, rates: dict[float, list[Frame]]) -> dict[str, Any]
     }
 
 
-def _show(config: Config, plans: Plans) -> None:
+def _show(config: Config, outputs: list[Output], plans: Plans, sizes: Sizes) -> None:
     settings = config.settings
-    brokers = ", ".join(map(str, settings.mqtt.url))
-    click.echo(f"{config.path} is valid: node {settings.node} publishes {settings.mqtt.format} to {brokers}")
+    click.echo(f"{config.path} is valid: node {settings.node} {_purpose(outputs[0])}")
+    for output in outputs[1:]:
+        click.echo(printable(f"output {output.name} {_purpose(output)}"))
     for device, rates in plans.items():
         shard = f", shard {device.shard}" if settings.shards > 1 else ""
         click.echo(f"\n{device.name}: {device.protocol} on {device.link}{shard}")
         writable = sum(tag.writable for tag in device.tags.values())
         rights = f"{writable} writable; actions allowed: {', '.join(device.allowed) or 'none'}"
-        click.echo(f"  {_count(len(device.tags), 'tag')}, {'read_only' if settings.read_only else rights}")
+        click.echo(f"  {count_of(len(device.tags), 'tag')}, {'read_only' if settings.read_only else rights}")
+        for output in outputs:
+            if largest := ", ".join(
+                f"{kind} {size:,} bytes" for each, kind, size, _ in sizes[device] if each is output
+            ):
+                click.echo(printable(f"  {output.label}largest messages: {largest}"))
         if device.link.listens:
             click.echo(f"  sent to us by {', '.join(sorted(device.peers))}")
         for rate, frames in rates.items():
             time = f", about {show_duration(_time(device, frames))} on the line" if device.link.serial else ""
-            click.echo(f"  every {show_duration(rate)}: {_count(len(frames), 'frame')} per scan{time}")
+            click.echo(f"  every {show_duration(rate)}: {count_of(len(frames), 'frame')} per scan{time}")
             echo_table(map(_frame_row, frames[:_MOST_FRAMES_SHOWN]), indent="    ")
             if len(frames) > _MOST_FRAMES_SHOWN:
                 click.echo(f"    and {len(frames) - _MOST_FRAMES_SHOWN} more")
 
 
+def _purpose(output: Output) -> str:
+    mqtt = output.mqtt
+    platform = f" ({platform_named(mqtt.platform).title})" if mqtt.platform else ""
+    devices = f", for {', '.join(mqtt.devices)} only" if mqtt.devices else ""
+    commands = "" if mqtt.commands else ", and takes no commands"
+    return f"publishes {mqtt.format} to {', '.join(map(str, mqtt.url))}{platform}{devices}{commands}"
+
+
 def _frame_row(frame: Frame) -> tuple[str, str, str]:
     first, last = frame.tags[0].tag.address.text, frame.tags[-1].tag.address.text
     cell = {1: "byte", 2: "word"}.get(frame.block.area.width, "cell")
-    size = _count(len(frame.block.cells), cell if isinstance(frame.block.cells, range) else "scattered item")
-    return first if first == last else f"{first} to {last}", size, _count(len(frame.tags), "tag")
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+    size = count_of(
+        len(frame.block.cells), cell if isinstance(frame.block.cells, range) else "scattered item"
+    )
+    return first if first == last else f"{first} to {last}", size, count_of(len(frame.tags), "tag")

@@ -24,6 +24,7 @@ from edge.protocols.registry import PROTOCOLS, sample_device
 from edge.simulation.plant import SimulatedPlant
 from edge.tasks import cancel, first_of
 from edge.uplink.connection import Connection, Message
+from edge.uplink.parcel import Packet
 from topics.sparkplug.names import NAMESPACE, NodeTopics
 from topics.sparkplug.schema import DataType, Payload
 
@@ -154,16 +155,18 @@ def _introduce(config: Config, root: str, sparkplug: bool) -> None:
 
 
 async def _write(observer: Connection, connector: Connector, root: str, sparkplug: bool) -> None:
-    while not connector.live.broker.up:
+    while not any(each.commands for each in connector.live.outputs.values()):
         await asyncio.sleep(0.05)
-    await asyncio.sleep(1.5)
+    await asyncio.sleep(0.7)
     device, tag, value = _example(connector.config)
     click.secho(f"\nWriting {value} to {tag} of {device}:\n", bold=True)
     if sparkplug:
         command = Payload()
         command.metrics.add(name=tag, datatype=DataType.Double, double_value=value)
-        observer.publish(NodeTopics(_GROUP, _NODE).of("DCMD", device), command.SerializeToString())
+        observer.send(
+            Packet(NodeTopics(_GROUP, _NODE).of("DCMD", device), command.SerializeToString(), qos=0)
+        )
     else:
         body = {"id": f"demo-{secrets.token_hex(2)}", "values": {tag: value}}
-        observer.publish(f"{root}/{device}/cmd/write", orjson.dumps(body))
+        observer.send(Packet(f"{root}/{device}/cmd/write", orjson.dumps(body), qos=0))
     await asyncio.Event().wait()

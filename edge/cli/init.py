@@ -10,6 +10,7 @@ from edge.cli._common import Mistakes
 from edge.config.devices import link_for
 from edge.config.schema import json_schema
 from edge.protocols.registry import PROTOCOLS, driver_class, sample_device
+from edge.uplink.platforms import PLATFORMS, platform_named
 
 _SCHEMA = "plc-edge.schema.json"
 _STARTER = """\
@@ -21,11 +22,7 @@ read_only: true                   # nothing is written, started or stopped until
 http:
   listen: 127.0.0.1:9108          # the status page, probes and metrics
 mqtt:
-  url: mqtt://127.0.0.1:1883      # also mqtts://, ws:// and wss://; polling starts without it
-  # username: line-1
-  # password_file: mqtt-password
-  # format: sparkplug             # then also: sparkplug: {{group: plant}}
-
+{mqtt}
 devices:
   - protocol: {protocol}
     # `plc-edge probe {protocol} LINK` tries a link, and finds the keys that the device needs.
@@ -45,7 +42,10 @@ devices:
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
     help="Your tag list (CSV, TSV or xlsx), instead of sample tags.",
 )
-def init(path: Path, protocol: str, link: str, tags: Path | None) -> None:
+@click.option(
+    "--platform", type=click.Choice(list(PLATFORMS)), help="Publish to this instead of a plain broker."
+)
+def init(path: Path, protocol: str, link: str, tags: Path | None, platform: str | None) -> None:
     """Write a commented starter configuration, plc-edge.yaml by default, and its JSON Schema."""
     try:
         link_for(driver_class(protocol), link)
@@ -56,7 +56,11 @@ def init(path: Path, protocol: str, link: str, tags: Path | None) -> None:
         device = f"name: plc1\ntags_file: {_scalar(os.path.relpath(tags, path.parent))}\n"
     device = driver_class(protocol).starter + device
     text = _STARTER.format(
-        schema=_SCHEMA, protocol=protocol, link=_scalar(link), device=textwrap.indent(device, "    ")
+        mqtt=textwrap.indent(platform_named(platform).starter, "  "),
+        schema=_SCHEMA,
+        protocol=protocol,
+        link=_scalar(link),
+        device=textwrap.indent(device, "    "),
     )
     try:
         with path.open("x", encoding="utf-8") as file:

@@ -1,18 +1,22 @@
 import asyncio
 import gc
 import logging
-import re
 import signal
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 import click
 
-from edge.cli._common import allow_many_sockets, config_argument, load_or_exit, on_interrupt
-from edge.config.load import Config, load
+from edge.cli._common import (
+    Mistakes,
+    allow_many_sockets,
+    config_argument,
+    on_interrupt,
+    shard_number,
+    shard_option,
+)
+from edge.config.problems import ConfigError
 from edge.connector import Connector, StartError
-from edge.links.channel import Trace
 from edge.reloading import Reloader, announce
 from edge.simulation.places import simulated
 from edge.simulation.recording import recording
@@ -23,13 +27,7 @@ log = logging.getLogger(__name__)
 
 @click.command()
 @config_argument
-@click.option(
-    "--shard",
-    envvar="PLC_EDGE_SHARD",
-    show_envvar=True,
-    metavar="N",
-    help="Which shard to be, from 0, if CONFIG has several. A pod's name, such as plc-edge-2, will do.",
-)
+@shard_option
 @click.option(
     "--record",
     type=click.Path(dir_okay=False, path_type=Path),
@@ -46,10 +44,12 @@ def run(path: Path, shard: str | None, record: Path | None, to_simulator: bool) 
 
     CONFIG and its tag lists are loaded again when they change, or on SIGHUP.
     """
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
-    adapt: Callable[[Config], Config] = simulated if to_simulator else lambda config: config
-    config = adapt(load_or_exit(path))
-    number = _shard_number(shard, config.settings.shards)
+    reloader = Reloader(path, simulated if to_simulator else lambda config: config)
+    try:
+        config = reloader.load_first()
+    except ConfigError as error:
+        raise Mistakes(str(error)) from None
+    number = shard_number(shard, config.settings.shards)
     announce(config)
     if to_simulator:
         log.warning("the values that this run publishes come from the simulator")
@@ -60,27 +60,16 @@ def run(path: Path, shard: str | None, record: Path | None, to_simulator: bool) 
         except OSError as error:
             raise click.ClickException(f"cannot record to {record}: {error.strerror}") from None
         try:
-            asyncio.run(_serve(config, number, trace, lambda: adapt(load(path))))
+            connector = Connector(config, number, trace)
+            del config  # or its tags would outlast the reload that replaces them
+            asyncio.run(_serve(connector, reloader))
         except StartError as error:
             raise click.ClickException(str(error)) from None
 
 
-async def _serve(config: Config, shard: int, trace: Trace | None, load_again: Callable[[], Config]) -> None:
-    connector = Connector(config, shard, trace)
-    reloader = Reloader(connector, load_again)
+async def _serve(connector: Connector, reloader: Reloader) -> None:
     on_interrupt(connector.stop)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.ask)
     gc.collect()
     gc.freeze()  # or each full collection would walk every tag, and pause the scans
-    await first_of(connector.run(), reloader.run())
-
-
-def _shard_number(given: str | None, shards: int) -> int:
-    if given is None and shards == 1:
-        return 0
-    match = re.fullmatch(r"(?:.+-)?(\d{1,4})", given or "")
-    if not match or int(match[1]) >= shards:
-        raise click.UsageError(
-            f"the configuration has shards: {shards}, so --shard must be from 0 to {shards - 1}"
-        )
-    return int(match[1])
+    await first_of(connector.run(), reloader.run(connector))

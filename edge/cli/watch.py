@@ -2,6 +2,7 @@ import asyncio
 import itertools
 import secrets
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 
 import click
@@ -9,9 +10,14 @@ from pydantic import ValidationError
 
 from edge.cli._common import Mistakes, load_or_exit, run_until_interrupted
 from edge.cli._messages import Printer
+from edge.config.outputs import outputs_of
 from edge.config.problems import explain
+from edge.state import MAIN
 from edge.tasks import first_of
 from edge.uplink.connection import Connection, ConnectionLost, Message
+from edge.uplink.dialling import Login, dial, off_the_loop
+from edge.uplink.parcel import Packet
+from edge.uplink.platforms import platform_named
 from edge.uplink.settings import MqttSettings
 from topics.sparkplug.names import NAMESPACE
 
@@ -22,7 +28,10 @@ from topics.sparkplug.names import NAMESPACE
     "--topic", "-t", "topics", multiple=True, help="Subscribe to this instead of all of our topics."
 )
 @click.option("--count", "-n", type=click.IntRange(min=1), help="Exit after this many messages.")
-def watch(where: str, topics: Sequence[str], count: int | None) -> None:
+@click.option(
+    "--output", metavar="NAME", default=MAIN, show_default=True, help="With CONFIG, which output to watch."
+)
+def watch(where: str, topics: Sequence[str], count: int | None, output: str) -> None:
     """Subscribe, and print JSON and Sparkplug messages readably, until Ctrl-C.
 
     With CONFIG it uses that file's broker and credentials, which must be allowed to read. By default it
@@ -31,10 +40,12 @@ def watch(where: str, topics: Sequence[str], count: int | None) -> None:
     if "://" in where:
         settings, defaults = broker_at(where), ["plc/#", f"{NAMESPACE}/#"]
     else:
-        config = load_or_exit(Path(where)).settings
-        settings, defaults = config.mqtt, [f"{config.mqtt.prefix_for(config.node)}/#"]
-        if config.sparkplug and config.mqtt.format == "sparkplug":
-            defaults = [f"{NAMESPACE}/{config.sparkplug.group}/#", f"{NAMESPACE}/STATE/#"]
+        outputs = {each.name: each for each in outputs_of(load_or_exit(Path(where)).settings)}
+        if output not in outputs:
+            raise Mistakes(f"{where} has no output {output!r}; it has {', '.join(outputs)}")
+        settings, platform = outputs[output].mqtt, platform_named(outputs[output].mqtt.platform)
+        if not (defaults := platform.topics_to_watch(outputs[output])):
+            raise Mistakes(f"{platform.title} shows no subscriber what is published; look there instead")
     run_until_interrupted(_watch(settings, topics or defaults, count))
 
 
@@ -52,13 +63,15 @@ async def subscribed(
     failures = []
     for broker in settings.url:
         try:
-            connection = await Connection.open(
-                settings, broker, f"plc-edge-{secrets.token_hex(6)}", lambda: None
-            )
+            credentials = await off_the_loop(partial(settings.credentials, broker))
+            connection = await dial(settings, broker, Login(f"plc-edge-{secrets.token_hex(6)}", *credentials))
             connection.on_message = on_message
             for topic in topics:
-                if reason := await connection.subscribe(topic):
-                    raise click.ClickException(f"the broker denied the subscription to {topic}: {reason}")
+                answer = asyncio.get_running_loop().create_future()
+                connection.send(Packet(topic, retain=True), answer.set_result)
+                await first_of(answer, connection.watch())
+                if answer.result() >= 0x80:
+                    raise click.ClickException(f"the broker denied the subscription to {topic}")
             return connection
         except ConnectionLost as error:
             failures.append(f"broker {broker}: {error}")

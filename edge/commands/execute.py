@@ -86,4 +86,6 @@ async def _read_back(assignments: Sequence[Assignment], device: Device, line: Li
                 return f"{each.tag.name} reads back as {each.tag.codec.decode(cells)!r}, not {each.value!r}"
         except (DeviceError, ValueError) as error:
             return f"{each.tag.name} could not be read back: {error}"
+        except Exception as error:
+            return f"{each.tag.name} could not be read back: {describe(error)[1]}"
     return None

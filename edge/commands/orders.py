@@ -78,7 +78,9 @@ def _read(body: Mapping[str, Any], device: Device) -> ReadOrder:
     _only(body, "tags")
     if device.link.listens:
         raise Rejection("not_allowed", f"{device.name} sends to us, and cannot be asked")
-    names = body.get("tags", list(device.tags))
+    if "tags" not in body and device.tags:
+        return ReadOrder(list(device.tags.values()))
+    names = body.get("tags")
     if not (isinstance(names, list) and names and all(isinstance(name, str) for name in names)):
         raise Rejection("invalid", 'tags must be a list of names, such as ["speed"]')
     return ReadOrder(_tags(names, device))

@@ -1,7 +1,7 @@
 """From a device's block of the configuration to a Device."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,9 +9,10 @@ import orjson
 from pydantic import BaseModel, ValidationError
 
 from edge.config.document import Map, line_of
-from edge.config.problems import Findings, explain
-from edge.config.settings import DeviceSettings, fold
-from edge.config.tag_lists import TagLists
+from edge.config.problems import ConfigError, Findings, explain
+from edge.config.settings import DeviceSettings, ListSettings, fold
+from edge.config.sources import Sources
+from edge.config.tag_lists import read_list
 from edge.config.tags import DeviceRules, TagEntry, build_tags
 from edge.links.line import Timing
 from edge.links.link import Link, parse_link
@@ -30,11 +31,23 @@ ModelT = TypeVar("ModelT", bound=BaseModel)
 class DeviceBuilder:
     """Builds the devices of one file. A mistake goes to `findings`, and checking goes on as far as it can."""
 
-    def __init__(self, file: Path, findings: Findings) -> None:
-        self.lists = TagLists(findings)
+    def __init__(
+        self,
+        file: Path,
+        findings: Findings,
+        sources: Sources | None = None,
+        running: Mapping[bytes, Device] | None = None,
+        read_only: bool = False,
+    ) -> None:
+        """`running` are the devices of the last load, by fingerprint. One that is unchanged is used again."""
         self._file = file
         self._findings = findings
+        self._sources = sources or Sources()
+        self._running = running or {}
+        self._read_only = read_only
         self._room = MAX_TAGS
+        self._last_list: tuple[tuple[Path, bytes, ListSettings], list[TagEntry]] | None = None
+        """Like machines come one after another and share a list. Keeping every list would double the peak."""
 
     def build(self, block: Map, *, needs_tags: bool = True) -> Device | None:
         label = f"device {name}: " if isinstance(name := block.get("name"), str) else "device: "
@@ -42,6 +55,12 @@ class DeviceBuilder:
         def fault(key: str, message: str) -> None:
             self._findings.error(self._file, line_of(block, key), label + message)
 
+        unreadable: list[str] = []
+        tag_list = self._list_file(block, unreadable.append)
+        fingerprint = _fingerprint(block, tag_list[1] if tag_list else b"", self._read_only)
+        if not unreadable and (unchanged := self._running.get(fingerprint)):
+            self._room -= len(unchanged.tags)
+            return unchanged
         protocol = fold(str(block.get("protocol")))
         kind = driver_class(protocol) if protocol in PROTOCOLS else None
         own_keys = kind.options_model.model_fields if kind else {}
@@ -59,7 +78,10 @@ class DeviceBuilder:
                 options = _with_valid_keys(kind.options_model, own)
             driver = _driver(kind, options, block.get("link"), fault)
         own_rules = (settings.word_order, settings.byte_order, settings.max_read) if settings else ()
-        tags, digest = self._tags(block, DeviceRules(driver, *own_rules) if driver else None, fault)
+        for message in unreadable:
+            fault("tags_file", message)
+        rows = self._rows(*tag_list, block) if tag_list else []
+        tags = self._tags(block, rows, DeviceRules(driver, *own_rules) if driver else None, fault)
         if driver is None:
             return None
         allowed = _allowed(block.get("allow", []), driver, protocol, fault)
@@ -98,7 +120,7 @@ class DeviceBuilder:
             allowed=allowed,
             peers=frozenset(settings.peers),
             shard=settings.shard,
-            fingerprint=hashlib.sha256(orjson.dumps(block) + digest).digest(),
+            fingerprint=fingerprint,
         )
 
     def _validate(
@@ -111,18 +133,30 @@ class DeviceBuilder:
                 self._findings.error(self._file, line_of(block, *path), label + message)
         return None
 
+    def _list_file(self, block: Map, fault: Callable[[str], None]) -> tuple[Path, bytes] | None:
+        if isinstance(name := block.get("tags_file"), str):
+            path = self._file.parent / name.replace("\\", "/")
+            try:
+                return path, self._sources.read(path)
+            except ConfigError as error:
+                fault(str(error))
+        return None
+
+    def _rows(self, path: Path, data: bytes, block: Map) -> list[TagEntry]:
+        given = {key: block[key] for key in ListSettings.model_fields if key in block}
+        keys = _with_valid_keys(ListSettings, given) or ListSettings()
+        if self._last_list is None or self._last_list[0] != (path, data, keys):
+            self._last_list = (path, data, keys), read_list(path, data, keys, self._findings)
+        return self._last_list[1]
+
     def _tags(
-        self, block: Map, rules: DeviceRules | None, fault: Callable[[str, str], None]
-    ) -> tuple[dict[str, Tag], bytes]:
+        self, block: Map, rows: list[TagEntry], rules: DeviceRules | None, fault: Callable[[str, str], None]
+    ) -> dict[str, Tag]:
         listed = block.get("tags", [])
         if not isinstance(listed, list) or not all(isinstance(item, Map) for item in listed):
             fault("tags", "tags must be a list of items such as {name: speed, address: DT100}")
             listed = [item for item in listed if isinstance(item, Map)]
-        entries, digest = [TagEntry(self._file, item) for item in listed], b""
-        if isinstance(name := block.get("tags_file"), str):
-            path = self._file.parent / name.replace("\\", "/")
-            rows, digest = self.lists.read(path, block, lambda message: fault("tags_file", message))
-            entries = rows + entries
+        entries = rows + [TagEntry(self._file, item) for item in listed]
         tags: dict[str, Tag] = {}
         origins: dict[str, TagEntry] = {}
         for entry in entries:
@@ -138,7 +172,11 @@ class DeviceBuilder:
                     self._findings.error(entry.file, entry.keys.line, message)
                     break
                 tags[tag.name], origins[tag.name] = tag, entry
-        return tags, digest
+        return tags
+
+
+def _fingerprint(block: Map, tag_list: bytes, read_only: bool) -> bytes:
+    return hashlib.sha256(orjson.dumps([block, read_only]) + hashlib.sha256(tag_list).digest()).digest()
 
 
 def _with_valid_keys(model: type[ModelT], keys: dict[str, Any]) -> ModelT | None:

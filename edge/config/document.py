@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from edge.config.problems import ConfigError, Findings, Problem
-from edge.config.text import decode, read_bytes
+from edge.config.text import decode
 
 MAX_DEPTH = 32
 MAX_NODES = 10_000_000
@@ -57,8 +57,7 @@ def line_of(node: Map, *path: str | int) -> int:
     return line
 
 
-def read_document(path: Path, findings: Findings) -> Map:
-    data = read_bytes(path)
+def read_document(path: Path, data: bytes, findings: Findings) -> Map:
     declared = _DECLARATION.match(data[:400])
     text = decode(path, data, declared and declared[1].decode(), "a first line `# encoding: NAME`")
     return parse_document(path, text, findings)

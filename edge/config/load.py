@@ -1,7 +1,7 @@
 """Loading a whole configuration."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -10,12 +10,14 @@ from pydantic import BaseModel, ValidationError
 
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, line_of, read_document
+from edge.config.environment import PREFIX, stray_variables
+from edge.config.outputs import objections, outputs_of, sparkplug_objections
 from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
-from edge.config.shards import Fault, assign
+from edge.config.shards import assign
+from edge.config.sources import Sources
 from edge.protocols.device import Device
 from edge.suggestions import suggestion
-from topics.sparkplug.names import RESERVED_FOLDERS
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -26,16 +28,25 @@ class Config:
     settings: Settings
     devices: Sequence[Device]
     warnings: Sequence[Problem]
-    files: Sequence[Path]
-    """All that it was read from."""
+    built: Mapping[bytes, Device]
+    """Each device as its own block made it, by fingerprint, for the next load to use again."""
+
+    def directory(self, shard: int) -> Path | None:
+        """Shard 0 has data_dir itself, so that a lone connector's journal is found when shards are added."""
+        if self.settings.journal.storage == "memory":
+            return None
+        return self.settings.data_dir / f"shard-{shard}" if shard else self.settings.data_dir
 
 
-def load(path: Path) -> Config:
-    """Raises ConfigError with every mistake."""
-    findings = Findings()
-    document = read_document(path, findings)
+def load(path: Path, sources: Sources | None = None, running: Config | None = None) -> Config:
+    """Raises ConfigError with every mistake, and whatever `sources` raises."""
+    findings, sources = Findings(), sources or Sources()
+    document = read_document(path, sources.read(path), findings)
     settings = _settings(path, document, findings)
-    builder = DeviceBuilder(path, findings)
+    for message in stray_variables():
+        findings.warn(path, None, message)
+    read_only = settings is not None and settings.read_only
+    builder = DeviceBuilder(path, findings, sources, running.built if running else None, read_only)
     blocks = _device_blocks(path, document, findings)
     built = {device: block for block in blocks if (device := builder.build(block))}
 
@@ -46,8 +57,18 @@ def load(path: Path) -> Config:
         findings.warn(path, line_of(built[device], key), f"device {device.name}: {message}")
 
     devices = assign(list(built), settings.shards if settings else 256, error, warn)
-    if settings and settings.mqtt.format == "sparkplug":
-        _check_sparkplug_names(list(built), error, warn)
+    if settings:
+        names = [str(block.get("name")) for block in blocks]
+        for output, each in objections(settings, devices, names):
+            keys = [*output.key.split(".", 1), *each.key.split(".")]
+            (findings.error if each.fatal else findings.warn)(
+                path, line_of(document, *keys), f"{output.key}.{each.key}: {each.message}"
+            )
+        hosts = [output for output in outputs_of(settings) if output.mqtt.format == "sparkplug"]
+        for device, each in sparkplug_objections(
+            [one for one in built if any(host.takes(one.name) for host in hosts)]
+        ):
+            (error if each.fatal else warn)(device, each.key, each.message)
     links: dict[str, list[Device]] = {}
     for device in built:
         links.setdefault(str(device.link), []).append(device)
@@ -66,14 +87,12 @@ def load(path: Path) -> Config:
                 "name",
                 "its events are not collected under read_only, since reading them consumes them",
             )
-    for key, file in _secret_files(settings) if settings else ():
-        if not os.access(file, os.R_OK):
-            findings.warn(path, line_of(document, *key), f"{'.'.join(key)}: {file} cannot be read here")
-    files = [path, *builder.lists.files]
     if findings.errors or settings is None:
         ordered = sorted(findings.errors, key=lambda each: (each.file != path, each.file, each.line or 0))
-        raise ConfigError(*ordered, files=files)
-    return Config(path, settings, devices, list(findings.warnings), files)
+        raise ConfigError(*ordered)
+    return Config(
+        path, settings, devices, list(findings.warnings), {each.fingerprint: each for each in built}
+    )
 
 
 def _settings(path: Path, document: Map, findings: Findings) -> Settings | None:
@@ -88,38 +107,10 @@ def _settings(path: Path, document: Map, findings: Findings) -> Settings | None:
         return _anchored(Settings(**keys), path.parent)
     except ValidationError as error:
         for where, message in explain(error, Settings):
-            variable = "PLC_EDGE_" + "__".join(map(str, where)).upper()
+            variable = PREFIX + "__".join(map(str, where)).upper()
             origin = f" (from {variable})" if variable in os.environ else ""
             findings.error(path, line_of(document, *where), message + origin)
     return None
-
-
-def _check_sparkplug_names(devices: Sequence[Device], error: Fault, warn: Fault) -> None:
-    def twin(seen: dict[str, str], name: str, device: Device) -> None:
-        if (first := seen.setdefault(name.casefold(), name)) != name:
-            warn(device, "name", f"{name!r} and {first!r} differ only by case, which some hosts ignore")
-
-    device_names: dict[str, str] = {}
-    for device in devices:
-        twin(device_names, device.name, device)
-        tag_names: dict[str, str] = {}
-        for name in device.tags:
-            twin(tag_names, name, device)
-            if name.startswith(RESERVED_FOLDERS):
-                error(
-                    device, "name", f"the tag {name!r} is in a folder that Sparkplug output keeps for itself"
-                )
-
-
-def _secret_files(settings: Settings) -> list[tuple[tuple[str, ...], Path]]:
-    """Their absence is only a warning, since a configuration is often checked away from where it will run."""
-    sections = {("mqtt",): settings.mqtt, ("mqtt", "tls"): settings.mqtt.tls}
-    return [
-        ((*where, key), value)
-        for where, each in sections.items()
-        for key, value in each
-        if isinstance(value, Path)
-    ]
 
 
 def _anchored(model: ModelT, directory: Path) -> ModelT:
@@ -130,6 +121,8 @@ def _anchored(model: ModelT, directory: Path) -> ModelT:
             changes[key] = directory / value
         elif isinstance(value, BaseModel):
             changes[key] = _anchored(value, directory)
+        elif isinstance(value, dict):
+            changes[key] = {name: _anchored(each, directory) for name, each in value.items()}
     return model.model_copy(update=changes)
 
 

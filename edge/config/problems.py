@@ -26,13 +26,12 @@ class Problem:
 
 
 class ConfigError(Exception):
-    def __init__(self, *problems: Problem, files: Collection[Path] = ()) -> None:
+    def __init__(self, *problems: Problem) -> None:
         lines = [str(problem) for problem in problems[:_MOST_SHOWN]]
         if len(problems) > _MOST_SHOWN:
             lines.append(f"and {len(problems) - _MOST_SHOWN} more")
         super().__init__("\n".join(lines))
         self.problems = problems
-        self.files = files
 
 
 @dataclass(slots=True)

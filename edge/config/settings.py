@@ -4,9 +4,9 @@ import math
 import re
 import unicodedata
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, field_validator
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
 from edge.links.link import parse_endpoint
@@ -16,7 +16,7 @@ from edge.protocols.values import TYPES, Order
 from edge.storage.settings import JournalSettings
 from edge.suggestions import suggestion
 from edge.units import Duration, Period, Section, written
-from edge.uplink.settings import MqttSettings, Name, SparkplugSettings
+from edge.uplink.settings import MqttSettings, Name, OutputSettings, SparkplugSettings
 from topics.names import MAX_NAME
 
 _TYPE_NAMES = {
@@ -131,7 +131,20 @@ class TagSettings(Section, validate_default=False):
     """Makes this many consecutive tags, `name[0]`, `name[1]` and so on."""
 
 
-class DeviceSettings(Section):
+class ListSettings(Section):
+    """The keys of a device that name its tag list, and say how to read it."""
+
+    tags_file: Path | None = None
+    """A CSV, TSV or xlsx tag list, instead of or beside `tags`."""
+    tags_encoding: str | None = None
+    """That file's encoding, unless it is UTF-8, UTF-16 or cp932."""
+    tags_sheet: str | None = None
+    """The sheet to read, if a workbook has several with tags."""
+    trust_access: bool = False
+    """Let the access column of another tool's export make tags writable."""
+
+
+class _PollingSettings(Section):
     name: Name
     """A level of its topics, so without `/`, `+` or `#`."""
     protocol: _Protocol
@@ -164,20 +177,16 @@ class DeviceSettings(Section):
     """The actions that commands may ask for, such as `start` and `stop`."""
     verify: bool = False
     """Read every write back."""
-    tags_file: Path | None = None
-    """A CSV, TSV or xlsx tag list, instead of or beside `tags`."""
-    tags_encoding: str | None = None
-    """That file's encoding, unless it is UTF-8, UTF-16 or cp932."""
-    tags_sheet: str | None = None
-    """The sheet to read, if a workbook has several with tags."""
-    trust_access: bool = False
-    """Let the access column of another tool's export make tags writable."""
     peers: Annotated[
         tuple[Annotated[str, AfterValidator(canonical_host)], ...], BeforeValidator(_listed)
     ] = ()
     """On a listening link, the IP addresses from which this device may send."""
     shard: Annotated[int, Field(ge=0)] | None = None
     """Pins its link to one shard."""
+
+
+class DeviceSettings(ListSettings, _PollingSettings):
+    pass
 
 
 class HttpSettings(Section):
@@ -214,6 +223,8 @@ class Settings(BaseSettings, Section):
     """How many processes share this configuration's links."""
     mqtt: MqttSettings
     sparkplug: SparkplugSettings | None = None
+    outputs: dict[Name, OutputSettings] = Field(default_factory=dict)
+    """Further brokers or platforms by name, each with the keys of `mqtt`, `sparkplug` and `live_first`."""
     journal: JournalSettings = JournalSettings()
     commands: CommandSettings = CommandSettings()
     http: HttpSettings = HttpSettings()
@@ -230,8 +241,23 @@ class Settings(BaseSettings, Section):
     ) -> tuple[PydanticBaseSettingsSource, ...]:
         return env_settings, init_settings
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.mqtt.format == "sparkplug" and not self.sparkplug:
-            raise ValueError("mqtt.format is sparkplug, so sparkplug.group is needed")
-        return self
+    @field_validator("outputs", mode="before")
+    @classmethod
+    def _with_the_environment(cls, outputs: object) -> object:
+        """A variable's name has neither case nor dashes, so PLC_EDGE_OUTPUTS__MY_CLOUD__… reaches
+        `My-Cloud`.
+        """
+        if not isinstance(outputs, dict):
+            return outputs
+        merged = dict(outputs)
+        for name in outputs:
+            spelt = name.lower().replace("-", "_")
+            if spelt != name and isinstance(merged.get(spelt), dict) and "url" not in merged[spelt]:
+                merged[name] = _overlaid(merged[name], merged.pop(spelt))
+        return merged
+
+
+def _overlaid(under: object, over: object) -> object:
+    if isinstance(under, dict) and isinstance(over, dict):
+        return under | {key: _overlaid(under.get(key), value) for key, value in over.items()}
+    return over

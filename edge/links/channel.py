@@ -34,6 +34,7 @@ class Channel:
         self.openings = 0
         self._trace = trace
         self._loop = asyncio.get_running_loop()
+        self.clock = self._loop.time
         self._byte_time = link.byte_time
         self._noise = Noise(link)
         self._port: Port | None = None

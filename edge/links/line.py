@@ -67,7 +67,7 @@ class Line:
         self._timing = timing
         self._deadline = deadline
         self._on_reply = on_reply
-        self._clock = asyncio.get_running_loop().time
+        self._clock = channel.clock
 
     async def ask(
         self,

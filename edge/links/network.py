@@ -93,6 +93,13 @@ def is_name(host: str) -> bool:
     return False
 
 
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
 def family_of(host: str) -> socket.AddressFamily:
     """For a socket that is to be bound to this host."""
     return socket.AF_INET6 if ":" in host else socket.AF_INET

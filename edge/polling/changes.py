@@ -72,7 +72,11 @@ class Reader:
     def take(self, data: bytes, changes: Changes) -> None:
         last, self._last = self._last, data
         if changes.full or not isinstance(last, bytes):
-            changes.values.update(zip(self._names, self._unpack_plain(data), strict=True))
+            values = self._unpack_plain(data)
+            pairs: Iterable[tuple[str, Any]] = zip(self._names, values, strict=True)
+            if not changes.full:
+                pairs = compress(pairs, map(ne, values, map(changes.state.values.get, self._names)))
+            changes.values.update(pairs)
             self._convert(zip(self._cooked, self._unpack_cooked(data), strict=True), changes)
         elif data != last:
             if self._names:

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from bisect import bisect_left
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from edge.commands.gate import Job
 from edge.commands.orders import WriteOrder
@@ -19,8 +19,8 @@ from edge.polling.worker import Worker
 from edge.protocols.memory import Area, Block, Write
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue
-from edge.state import DeviceState
-from edge.storage.database import StorageError
+from edge.state import DeviceState, Presence
+from edge.storage.errors import StorageError
 from edge.tasks import first_of
 from edge.units import now_ms
 from topics.commands import Outcome
@@ -46,7 +46,6 @@ class Sender:
         self._tags: dict[Area, list[Tag]] = {}
         for tag in sorted(self.state.device.tags.values(), key=_cell):
             self._tags.setdefault(tag.address.area, []).append(tag)
-        self._null_all("not received")
 
     def held(self, block: Block) -> bytes | None:
         try:
@@ -90,10 +89,10 @@ class Sender:
         self.reporter.error(
             "listening", NoReply("the PLC has sent nothing for a heartbeat, and is not connected")
         )
-        self._null_all("timeout")
+        self.null_all("timeout")
         self.reporter.offline()
 
-    def _null_all(self, reason: str) -> None:
+    def null_all(self, reason: str) -> None:
         changes = Changes(self.state, full=False)
         for name in self.state.device.tags:
             changes.bad(name, reason)
@@ -122,29 +121,28 @@ class Sender:
                 yield tag, word
 
 
-class ListeningWorker(Worker):
+class ListeningWorker(Worker[Sender]):
     def __init__(
         self, link: Link, outputs: Outputs, origin: float, read_only: bool, trace: Trace | None = None
     ) -> None:
         super().__init__(link, outputs, origin, read_only, trace)
-        self._senders: dict[DeviceState, Sender] = {}
         self._throttle = Throttle(log)
 
-    def assign(self, states: Sequence[DeviceState]) -> None:
-        for state in self._senders.keys() - set(states):
-            for peer in self._senders[state].peers:
+    def assign(self, handlers: Mapping[DeviceState, Sender]) -> None:
+        for state in self._handlers.keys() - handlers.keys():
+            for peer in self._handlers[state].peers:
                 peer.close()
-        self._senders = {
-            state: self._senders.get(state) or Sender(Reporter(state, self._outputs), self._loop.time())
-            for state in states
-        }
+        for state, sender in handlers.items():
+            if state not in self._handlers:
+                sender.null_all("not received")
+        self._handlers = handlers
 
     async def run(self) -> None:
         await first_of(self._listen(), self._watch())
 
     def submit(self, job: Job) -> None:
         """A write is held for the PLC to fetch, so it needs a PLC that is there to fetch it."""
-        sender, order = self._senders.get(job.state), job.order
+        sender, order = self._handlers.get(job.state), job.order
         if obstacle := self._obstacle(job):
             job.finish(obstacle)
         elif sender is None or not isinstance(order, WriteOrder):
@@ -158,8 +156,8 @@ class ListeningWorker(Worker):
             sender.hold_all([each.write for each in order.assignments])
             job.finish(Outcome("ok", values={each.tag.name: each.value for each in order.assignments}))
 
-    def _serves(self, state: DeviceState) -> bool:
-        return state in self._senders
+    def _handler_for(self, state: DeviceState) -> Sender:
+        return Sender(Reporter(state, self._outputs), self._loop.time())
 
     async def _listen(self) -> None:
         while True:
@@ -173,15 +171,15 @@ class ListeningWorker(Worker):
         while True:
             await asyncio.sleep(_TICK)
             now = self._loop.time()
-            for state, sender in self._senders.items():
+            for state, sender in self._handlers.items():
                 sender.snapshot_if_due(now)
                 if sender.peers and not self.link.datagrams:
                     sender.heard = now
-                elif state.online is not False and now - sender.heard > state.device.heartbeat:
+                elif state.presence is not Presence.OFFLINE and now - sender.heard > state.device.heartbeat:
                     sender.lose()
 
     def _sender_at(self, host: str) -> Sender | None:
-        return next((sender for state, sender in self._senders.items() if host in state.device.peers), None)
+        return next((sender for state, sender in self._handlers.items() if host in state.device.peers), None)
 
     def _admits(self, host: str) -> bool:
         if self._sender_at(host) is None:
@@ -200,14 +198,15 @@ class ListeningWorker(Worker):
                 arrival = sender.receiver.receive(frame, sender.held)
                 if arrival.problem:
                     sender.reporter.error("receiving", BadReply(arrival.problem))
-                else:  # or a PLC that sends only what we refuse would keep its old values good
+                elif arrival.reply is not None and arrival.writes:
+                    async with self._outputs.handover(sender.state):
+                        sender.take(arrival.writes, self._loop.time())
+                else:  # but not after a problem, or a PLC whose frames we refuse would keep its values good
                     sender.take(arrival.writes, self._loop.time())
                 if arrival.reply is not None:
-                    if arrival.writes:
-                        await self._outputs.secure()
                     await peer.send(arrival.reply)
-        except StorageError:
-            pass  # the journal has said so, and a PLC that gets no answer knows that its data did not arrive
+        except StorageError:  # the journal has said so, and a PLC that gets no answer sends its data again
+            sender.null_all("not received")
         except Exception as error:
             sender.reporter.error("receiving", error)
         finally:

@@ -1,6 +1,5 @@
 """Polling one device: its rates, heartbeat, run mode and events, and whether it is there at all."""
 
-import asyncio
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -10,13 +9,14 @@ from edge.links.errors import DeviceError
 from edge.links.line import Line
 from edge.polling.changes import Changes
 from edge.polling.plan import plan_device
+from edge.polling.presence import PresenceTracker, Verdict
 from edge.polling.reporter import Reporter
 from edge.polling.scan import Between, Reading, Scan, is_silence, reason_for
 from edge.protocols.driver import Event, Status
-from edge.storage.database import StorageError
+from edge.state import Presence
+from edge.storage.errors import StorageError
 from edge.units import now_ms
 
-_OFFLINE_AFTER = 2
 _LONGEST_PAUSE = 5.0
 _LINE_SHARE = 16  # a silent device gets at most one part in this many of a link that others are using
 _STATUS_PAUSE = 60.0
@@ -31,18 +31,24 @@ class Rate:
     due: float
     full: bool = True
     """Its next scan is to publish every value."""
-    silent: bool = False
     tried: float = -math.inf
 
 
 class Poller:
+    """Owns one device's schedule and its presence, and makes what its scans read into messages.
+
+    A value is published only if it was read since the device was last lost, and by a poller that no reload
+    has replaced. Scans use a line that cannot change the device. Making a poller does no I/O and touches
+    nothing that is running, so a reload does that on another thread.
+    """
+
     def __init__(self, reporter: Reporter, channel: Channel, origin: float, read_only: bool) -> None:
         self.state = reporter.state
         self.reporter = reporter
         self._device = device = self.state.device
         read_only = read_only or device.unchangeable is not None
         self._origin = origin
-        self._clock = asyncio.get_running_loop().time
+        self._clock = channel.clock
         self._line = Line(channel, device.timing, self.state.memory, on_reply=self.state.requests.observe)
         self._own_line = Line(
             channel,
@@ -61,8 +67,7 @@ class Poller:
         self._channel = channel
         self._begun: int | None = None
         """The opening of the link on which the driver last began: a new one may follow a power cut."""
-        self._misses = 0
-        self._losses = 0
+        self._tracker = PresenceTracker()
         self._status_due = -math.inf
         self._heartbeat_due = self._clock() + device.heartbeat
         self._owed = set(self.rates)
@@ -78,35 +83,47 @@ class Poller:
 
     def retire(self) -> None:
         """A reload has replaced the device, so a scan that is under way must publish nothing."""
-        self._losses += 1
+        self._tracker.retire()
+        self.rates, self._owed = [], set()  # they point back here, and the collector skips what a reload made
 
     def check_status_soon(self) -> None:
         self._status_due = -math.inf
-        self.rates[0].due = min(self.rates[0].due, self._clock())
+        for rate in self.rates[:1]:
+            rate.due = min(rate.due, self._clock())
+
+    async def begin(self) -> None:
+        """Let the driver prepare the device, unless it has done so on this opening of the link."""
+        if self._begun != self._channel.openings or not self._channel.is_open:
+            openings = self._channel.openings + (not self._channel.is_open)
+            await self._device.driver.begin(self._own_line)
+            self._begun = max(openings, self._channel.openings)
 
     async def scan(self, rate: Rate, between: Between, shared: bool) -> None:
         """`shared` says that other devices on the link are online, and would suffer from our timeouts."""
-        began, due, losses = self._clock(), rate.due, self._losses
+        began, due = self._clock(), rate.due
         first, rate.tried, rate.due = rate.tried == -math.inf, began, self._next(began, rate.period)
         self._keep_heartbeat(began)
         full, rate.full = rate.full, False
+        self._tracker.begin(rate.period)
         reading = await self._read(rate, between)
         ts = now_ms()
         if reading.answered:
             await self._read_status(reading)
-        if losses != self._losses:  # a faster scan lost the device meanwhile, so this reading is stale
+        verdict = self._tracker.end(rate.period, reading.answered)
+        if verdict is Verdict.STALE:
             return
         for what, error in reading.errors:
             self.reporter.error(what, error)
-        # A rate whose own frames go unanswered while the others' are answered has not lost the device.
-        known_silent, rate.silent = rate.silent and not self._misses, not reading.answered
-        if reading.answered or (known_silent and self.state.online):
-            self._publish(rate, reading, ts, full)
-            self.state.scans.observe(self._clock() - began)
-            self.state.overruns += not first and self._clock() > self._next(due, rate.period)
-        else:
+        if verdict is Verdict.MISS:
             self._miss(reading, ts, self._clock() - began if shared else 0)
-        if self._device.heartbeat < rate.period and not self._misses:
+            return
+        self._publish(rate, reading, ts, full)
+        self.state.scans.observe(self._clock() - began)
+        self.state.overruns += not first and self._clock() > self._next(due, rate.period)
+        for other in self.rates if verdict is Verdict.BACK else ():
+            if other is not rate:
+                other.due = self._clock()
+        if self._device.heartbeat < rate.period:
             rate.due = min(rate.due, self._heartbeat_due)
 
     def _next(self, after: float, period: float) -> float:
@@ -125,15 +142,13 @@ class Poller:
 
     async def _read(self, rate: Rate, between: Between) -> Reading:
         prelude = Reading()
-        if self._begun != self._channel.openings:
-            try:
-                await self._device.driver.begin(self._own_line)
-                self._begun = self._channel.openings
-            except Exception as error:
-                prelude.note("preparing the device", error)
-                if is_silence(error):
-                    return prelude
-        reading = await rate.scan.read(self._line, between, patience=1 if self._misses else 2)
+        try:
+            await self.begin()
+        except Exception as error:
+            prelude.note("preparing the device", error)
+            if is_silence(error):
+                return prelude
+        reading = await rate.scan.read(self._line, between, patience=1 if self._tracker.misses else 2)
         reading.errors[:0] = prelude.errors
         if self._collects and rate.period == self._device.scan and (reading.answered or not reading.errors):
             await self._collect(reading, between)
@@ -155,8 +170,7 @@ class Poller:
 
     async def _store(self, event: Event) -> None:
         try:
-            self.reporter.outputs.event(self.state, event)
-            await self.reporter.outputs.secure()
+            await self.reporter.outputs.event(self.state, event)
         except StorageError as error:
             raise DeviceError(f"left in the device, since the journal cannot take them: {error}") from None
 
@@ -181,11 +195,6 @@ class Poller:
         rate.scan.apply(reading, changes)
         self.state.read_at[rate.period] = ts
         self.reporter.publish(changes, ts)
-        if self._misses:
-            self._misses = 0
-            for other in self.rates:
-                if other is not rate:
-                    other.due = self._clock()
         self.reporter.online(reading.status)
         if full and rate in self._owed:
             self._owed.remove(rate)
@@ -193,18 +202,17 @@ class Poller:
                 self.reporter.outputs.snapshot(self.state, ts)
 
     def _miss(self, reading: Reading, ts: int, cost: float) -> None:
-        self._misses += 1
-        self._losses += 1
         self._begun, self._status_due = None, -math.inf
         changes = Changes(self.state, full=False)
         for rate in self.rates:
             rate.scan.lose(reason_for(reading.errors[-1][1]), changes)
         self.reporter.publish(changes, ts)
         self._owe_everything()
-        if self._misses < _OFFLINE_AFTER and self.state.online:
+        if self._tracker.presence is Presence.DOUBTED:
+            self.state.presence = Presence.DOUBTED
             return
         self.reporter.offline()
-        doubling = 2.0 ** min(self._misses - 1, 16)
+        doubling = 2.0 ** min(self._tracker.misses - 1, 16)
         pause = max(
             min(self.rates[0].period * doubling / 2, _LONGEST_PAUSE),
             # The wait for silence after a timeout is paid by whoever sends next, so it is added here.

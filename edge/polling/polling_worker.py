@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import deque
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
 from functools import partial
 from operator import attrgetter
 
@@ -16,7 +16,7 @@ from edge.links.link import Link
 from edge.links.port import MAX_FRAME
 from edge.polling.poller import Poller, Rate
 from edge.polling.reporter import Outputs, Reporter
-from edge.polling.scan import read_once
+from edge.polling.scan import is_silence, read_once
 from edge.polling.worker import Worker
 from edge.protocols.device import Device
 from edge.state import DeviceState
@@ -28,13 +28,12 @@ MOST_QUEUED = 1024
 _by_due = attrgetter("due")
 
 
-class PollingWorker(Worker):
+class PollingWorker(Worker[Poller]):
     def __init__(
         self, link: Link, outputs: Outputs, origin: float, read_only: bool, trace: Trace | None = None
     ) -> None:
         super().__init__(link, outputs, origin, read_only, trace)
         self._channel = Channel(link, trace)
-        self._pollers: dict[DeviceState, Poller] = {}
         self._rates: list[Rate] = []
         self._fastest = math.inf
         self._jobs: deque[Job] = deque()
@@ -43,16 +42,12 @@ class PollingWorker(Worker):
         self._sleeper = Sleeper()
         self._busy_since: float | None = None
 
-    def assign(self, states: Sequence[DeviceState]) -> None:
-        for state in self._pollers.keys() - set(states):
-            self._pollers[state].retire()
-        self._pollers = {
-            state: self._pollers.get(state)
-            or Poller(Reporter(state, self._outputs), self._channel, self._origin, self._read_only)
-            for state in states
-        }
-        self._rates = [rate for poller in self._pollers.values() for rate in poller.rates]
-        self._fastest = min(rate.period for rate in self._rates)
+    def assign(self, handlers: Mapping[DeviceState, Poller]) -> None:
+        for state in self._handlers.keys() - handlers.keys():
+            self._handlers[state].retire()
+        self._handlers = handlers
+        self._rates = [rate for poller in handlers.values() for rate in poller.rates]
+        self._fastest = min((rate.period for rate in self._rates), default=math.inf)
         self._sleeper.wake()
 
     async def run(self) -> None:
@@ -69,6 +64,7 @@ class PollingWorker(Worker):
                         await self._channel.close()
                     await self._sleeper.sleep_until(rate.due)
         finally:
+            self.assign({})
             await self._channel.close()
 
     def submit(self, job: Job) -> None:
@@ -81,7 +77,7 @@ class PollingWorker(Worker):
             self._sleeper.wake()
 
     def refresh(self, device: str, tags: Collection[str]) -> None:
-        for state, poller in self._pollers.items():
+        for state, poller in self._handlers.items():
             if state.device.name == device:
                 poller.refresh(tags)
         self._sleeper.wake()
@@ -95,18 +91,18 @@ class PollingWorker(Worker):
     @property
     def stuck(self) -> bool:
         """Every wait on a link has a limit, so nothing that a device does can make this true."""
-        if self._busy_since is None:
+        if self._busy_since is None or not self._handlers:
             return False
-        waits = max(state.device.timing.timeout + state.device.timing.quiet for state in self._pollers)
+        waits = max(state.device.timing.timeout + state.device.timing.quiet for state in self._handlers)
         patience = 60 + 10 * waits + 2 * MAX_FRAME * self.link.byte_time
         return self._loop.time() - max(self._busy_since, self._channel.asked_at) > patience
 
-    def _serves(self, state: DeviceState) -> bool:
-        return state in self._pollers
+    def _handler_for(self, state: DeviceState) -> Poller:
+        return Poller(Reporter(state, self._outputs), self._channel, self._origin, self._read_only)
 
     async def _scan(self, rate: Rate) -> None:
         self._busy_since = self._loop.time()
-        shared = any(state.online for state in self._pollers if state is not rate.poller.state)
+        shared = any(state.online for state in self._handlers if state is not rate.poller.state)
         await rate.poller.scan(rate, partial(self._between_frames, rate), shared)
 
     async def _between_frames(self, current: Rate) -> None:
@@ -135,7 +131,7 @@ class PollingWorker(Worker):
             return
 
     async def _carry_out(self, job: Job) -> Outcome:
-        state, poller = job.state, self._pollers[job.state]
+        state, poller = job.state, self._handlers[job.state]
         line = Line(
             self._channel,
             state.device.timing,
@@ -144,6 +140,13 @@ class PollingWorker(Worker):
             deadline=job.deadline,
             on_reply=state.requests.observe,
         )
+        try:
+            await poller.begin()  # a link that has closed may mean a power cut, which a write must not hide
+        except Exception as error:
+            poller.reporter.error("preparing the device", error)
+            if is_silence(error):
+                poller.check_status_soon()
+                return Outcome("failed", *describe(error))
         outcome = await carry_out(job.order, state.device, line)
         if isinstance(job.order, ActionOrder) or outcome.code in ("timeout", "offline"):
             poller.check_status_soon()

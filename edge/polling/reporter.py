@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
 from typing import Protocol
 
 from edge.links.errors import DeviceError
 from edge.logs import Throttle
 from edge.polling.changes import Changes
 from edge.protocols.driver import Event, Status
-from edge.state import DeviceState
+from edge.state import DeviceState, Presence
 from edge.units import now_ms
 from topics.messages import Values
 
@@ -16,15 +17,17 @@ log = logging.getLogger(__name__)
 
 
 class Outputs(Protocol):
-    """The uplink, as a worker sees it."""
+    """The journal and the outputs behind it, as a worker sees them."""
 
     def data(self, state: DeviceState, ts: int, values: Values, errors: Mapping[str, str]) -> None: ...
 
-    def event(self, state: DeviceState, event: Event) -> None:
-        """Raises StorageError if there is no room to keep it."""
+    async def event(self, state: DeviceState, event: Event) -> None:
+        """Return once it is safe on the disk. After StorageError, it is as if it had never been reported."""
 
-    async def secure(self) -> None:
-        """Return once all that was reported is on the disk. Raises StorageError."""
+    def handover(self, state: DeviceState) -> AbstractAsyncContextManager[None]:
+        """Makes the data that is reported within it, with no await, as an event is."""
+
+    def can_command(self, device: str, output: str | None) -> bool: ...
 
     def state_changed(self, state: DeviceState) -> None: ...
 
@@ -57,20 +60,21 @@ class Reporter:
     def online(self, status: Status | None = None) -> None:
         state = self.state
         mode, details = (status.mode, status.details) if status else (state.mode, state.details)
-        if state.online and (mode, details) == (state.mode, state.details):
+        was_online, state.presence = state.online, Presence.ONLINE
+        if was_online and (mode, details) == (state.mode, state.details):
             return
-        if not state.online and self._loss_logged:
+        if not was_online and self._loss_logged:
             log.info(
                 "%s is online on %s%s", self._name, state.device.link, f", in {mode} mode" if mode else ""
             )
         elif mode and state.mode and mode != state.mode:
             log.info("%s is now in %s mode", self._name, mode)
-        state.online, state.mode, state.details = True, mode, details
+        state.mode, state.details = mode, details
         self.outputs.state_changed(state)
 
     def offline(self) -> None:
         state = self.state
-        if state.online is False:
+        if state.presence is Presence.OFFLINE:
             return
         cause = state.last_error[1] if state.last_error else "no answer"
         advice = (
@@ -78,6 +82,6 @@ class Reporter:
         )
         message = f"{self._name} is offline on {state.device.link} ({cause}); {advice}"
         self._loss_logged = self._flaps.log("offline", message)
-        state.online, state.mode, state.details = False, None, {}
+        state.presence, state.mode, state.details = Presence.OFFLINE, None, {}
         self.outputs.state_changed(state)
         self.outputs.snapshot(state, now_ms())

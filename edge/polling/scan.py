@@ -16,6 +16,8 @@ from edge.state import DeviceState
 Between = Callable[[], Awaitable[None]]
 """Awaited after each frame, to let others use the link."""
 
+_FIRST_HEALING, _RAREST_HEALING = 4, 1024  # scans
+
 
 def reason_for(error: Exception) -> str:
     """What `errors` says of a tag."""
@@ -54,6 +56,7 @@ class Scan:
         self._planned = frames
         self._readers = [Reader(frame) for frame in frames]
         self._refused: deque[tuple[Reader, str]] = deque()
+        self._heal_after, self._scans_split = _FIRST_HEALING, 0
         self._guarded: dict[str, list[str]] = {}
         self._faults: dict[str, str] = {}
         for frame in frames:
@@ -64,6 +67,7 @@ class Scan:
     async def read(self, line: Line, between: Between | None = None, patience: int = 2) -> Reading:
         """Gives up on the remaining frames after `patience` in a row have had no answer."""
         reading = Reading()
+        self._heal()
         await self._consult_guards(line, reading)
         await self._retry_a_refused_frame(line, reading)
         reading.results += self._refused
@@ -133,6 +137,29 @@ class Scan:
             self._fail(reader, error, reading)
             self._refused.append((reader, reason_for(error)))
         return [Reader(part) for part in parts]
+
+    def _heal(self) -> None:
+        """Try frames whole again whose parts are all answered: what split them may have passed.
+
+        If it has not, they are split again within this scan, and the next try comes later.
+        """
+        if len(self._readers) + len(self._refused) == len(self._planned):
+            self._heal_after, self._scans_split = _FIRST_HEALING, 0
+            return
+        self._scans_split += 1
+        if self._scans_split < self._heal_after:
+            return
+        self._heal_after, self._scans_split = min(2 * self._heal_after, _RAREST_HEALING), 0
+        planned = {placed.tag.name: n for n, frame in enumerate(self._planned) for placed in frame.tags}
+        refused = {planned[reader.frame.tags[0].tag.name] for reader, _ in self._refused}
+        parts: dict[int, list[Reader]] = {}
+        for reader in self._readers:
+            parts.setdefault(planned[reader.frame.tags[0].tag.name], []).append(reader)
+        self._readers = [
+            reader
+            for n, readers in parts.items()
+            for reader in (readers if n in refused or len(readers) == 1 else [Reader(self._planned[n])])
+        ]
 
     async def _retry_a_refused_frame(self, line: Line, reading: Reading) -> None:
         """One per scan, so that many bad addresses cost no more than one."""

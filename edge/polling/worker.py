@@ -2,17 +2,22 @@
 
 import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping
+from typing import Generic, TypeVar
 
 from edge.commands.gate import Job
 from edge.links.channel import Trace
 from edge.links.link import Link
 from edge.polling.reporter import Outputs
-from edge.state import DeviceState
+from edge.state import DeviceState, Presence
 from topics.commands import Outcome
 
+HandlerT = TypeVar("HandlerT")
 
-class Worker(ABC):
+
+class Worker(ABC, Generic[HandlerT]):
+    """Serves the devices of one link, with a handler for each."""
+
     def __init__(
         self, link: Link, outputs: Outputs, origin: float, read_only: bool, trace: Trace | None
     ) -> None:
@@ -23,9 +28,14 @@ class Worker(ABC):
         self._trace = trace
         self._loop = asyncio.get_running_loop()
         self._finishing = False
+        self._handlers: Mapping[DeviceState, HandlerT] = {}
+
+    def prepare(self, states: Collection[DeviceState]) -> dict[DeviceState, HandlerT]:
+        """The slow part of taking devices on, and all that can fail. It changes nothing, on any thread."""
+        return {state: self._handlers.get(state) or self._handler_for(state) for state in states}
 
     @abstractmethod
-    def assign(self, states: Sequence[DeviceState]) -> None:
+    def assign(self, handlers: Mapping[DeviceState, HandlerT]) -> None:
         """Serve these devices from now on. Those that it has already are left as they are."""
 
     @abstractmethod
@@ -45,14 +55,14 @@ class Worker(ABC):
         return False
 
     @abstractmethod
-    def _serves(self, state: DeviceState) -> bool: ...
+    def _handler_for(self, state: DeviceState) -> HandlerT: ...
 
     def _obstacle(self, job: Job) -> Outcome | None:
-        if self._finishing or not self._serves(job.state):
+        if self._finishing or job.state not in self._handlers:
             return Outcome("rejected", "unavailable", "the connector is stopping, or reloading this device")
         if self._loop.time() > job.deadline:
             return Outcome("rejected", "expired", "the command expired before it could be sent")
-        if job.state.online is False:
+        if job.state.presence is Presence.OFFLINE:
             cause = f" ({job.state.last_error[1]})" if job.state.last_error else ""
             return Outcome("failed", "offline", f"{job.state.device.name} is offline{cause}")
         return None

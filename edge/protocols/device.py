@@ -1,6 +1,6 @@
 """A configured device: all that is settled about it at load."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -45,6 +45,10 @@ class Device:
         keys = self.driver.options.model_dump(mode="json", include=set(self.driver.unit_keys))
         address = [f"{key}={keys[key]}" for key in sorted(keys) if keys[key] is not None]
         return " ".join([self.protocol, str(self.link), *address, *sorted(self.peers)])
+
+    @property
+    def event_sources(self) -> Sequence[str]:
+        return self.driver.event_sources()
 
     def rate_of(self, tag: Tag) -> float:
         return tag.scan or self.scan

@@ -13,7 +13,9 @@ from pathlib import Path
 
 from edge.config.load import Config
 from edge.links.link import Link
+from edge.links.network import is_loopback
 from edge.protocols.device import Device
+from edge.uplink.settings import MqttSettings
 
 _FIRST_PORT, _PORTS = 20000, 10000
 
@@ -28,11 +30,11 @@ def simulated(config: Config) -> Config:
             port = (port + 1) % _PORTS
         taken.add(port)
         places[link] = _place(link, _FIRST_PORT + port)
-    settings, mqtt = config.settings, config.settings.mqtt
-    renamed = {key: f"{name}-simulated" for key in ("prefix", "client_id") if (name := getattr(mqtt, key))}
+    settings = config.settings
     changes = {
         "node": f"{settings.node}-simulated",
-        "mqtt": mqtt.model_copy(update=renamed),
+        "mqtt": _renamed(settings.mqtt),
+        "outputs": {name: _renamed(output) for name, output in settings.outputs.items()},
         "journal": settings.journal.model_copy(update={"storage": "memory"}),
     }
     return replace(
@@ -42,13 +44,18 @@ def simulated(config: Config) -> Config:
     )
 
 
+def _renamed(mqtt: MqttSettings) -> MqttSettings:
+    names = {key: getattr(mqtt, key) for key in ("prefix", "data_prefix", "client_id")}
+    return mqtt.model_copy(update={key: f"{name}-simulated" for key, name in names.items() if name})
+
+
 def _place(link: Link, port: int) -> Link:
     if link.kind == "serial" and not link.host.startswith(("/dev/", "COM")):
         return link
     if link.kind in ("serial", "rfc2217"):
         path = Path(tempfile.gettempdir()) / f"plc-edge-tty-{port}"
         return replace(link, kind="serial", host=str(path), port=0, rs485="off", echo=False)
-    if _is_loopback(link.host):
+    if is_loopback(link.host):
         return link
     port = link.port if link.listens else port
     return replace(link, host="127.0.0.1", port=port, source_port=None, spare_port=None, echo=False)
@@ -64,10 +71,3 @@ def _local_peer(peer: str) -> str:
     """Peers are told apart by address, so each keeps its own on loopback."""
     address = ipaddress.ip_address(peer)
     return peer if address.is_loopback else str(ipaddress.IPv4Address(b"\x7f" + address.packed[-3:]))
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

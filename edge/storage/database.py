@@ -1,90 +1,125 @@
 """A SQLite file under `data_dir`: versioned, used from one thread of its own, and set aside if corrupt."""
 
 import asyncio
-import fcntl
 import logging
 import sqlite3
-from collections.abc import Callable, Iterator, Sequence
+import time
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
 
 from edge.state import JournalState
+from edge.storage.data_dir import DataDir
+from edge.storage.errors import DiskFull, StorageError, Unusable
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Work = Callable[[sqlite3.Connection], T]
 
+PAGE = 4096
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
-
-
-class StorageError(Exception):
-    """`data_dir` cannot be used as it is."""
 
 
 class _Corrupt(Exception):
     pass
 
 
-@contextmanager
-def claim_directory(directory: Path) -> Iterator[None]:
-    try:
-        directory.mkdir(parents=True, exist_ok=True)
-        lock = (directory / "lock").open("a")
-    except OSError as error:
-        raise StorageError(f"data_dir {directory} cannot be written: {error.strerror}") from None
-    with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise StorageError(f"another plc-edge is already running on data_dir {directory}") from None
-        yield
+def used_bytes(db: sqlite3.Connection) -> int:
+    query = "SELECT page_count - freelist_count FROM pragma_page_count, pragma_freelist_count"
+    return int(db.execute(query).fetchone()[0]) * PAGE
 
 
 class Database:
     def __init__(
-        self, path: Path | None, migrations: Sequence[str], pragmas: str, state: JournalState
+        self,
+        directory: DataDir | None,
+        name: str,
+        migrations: Sequence[str],
+        pragmas: str,
+        state: JournalState,
     ) -> None:
-        """`migrations[n]` takes format n to n + 1, so their count is the version. No path: memory."""
-        self.path = path
+        """`migrations[n]` takes format n to n + 1, so their count is the version. No directory: memory."""
+        self.path = directory.path / name if directory else None
         self.generation = 0
         """Rises when the file is set aside and all its content is gone."""
+        self.busy_since: float | None = None
+        """On the monotonic clock, while the thread is at work."""
+        self._directory = directory
         self._migrations = migrations
         self._pragmas = pragmas
         self._state = state
         self._connection: sqlite3.Connection | None = None
+        self._writable = False
+        self._durable: bool | None = None
+        self._checked = False
         self._thread = ThreadPoolExecutor(1, "sqlite")
 
-    async def run(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        """Run `work` as one transaction, even if the caller is cancelled. Raises StorageError."""
-        return await asyncio.shield(asyncio.get_running_loop().run_in_executor(self._thread, self._run, work))
+    async def run(self, work: Work[T], *, durable: bool = False) -> T:
+        """Run `work` as one transaction, even if the caller is cancelled. Raises StorageError.
+
+        If `durable`, it and all before it are safe from a power cut on return.
+        """
+        return await self._in_thread(self._write, work, durable)
+
+    async def read(self, work: Work[T]) -> T:
+        """Works on a disk that takes nothing, and leaves a file of an older format as it is."""
+        return await self._in_thread(self._read, work)
 
     async def close(self) -> None:
         await asyncio.get_running_loop().run_in_executor(self._thread, self._close)
         self._thread.shutdown()
 
-    def _run(self, work: Callable[[sqlite3.Connection], T]) -> T:
-        try:
+    async def _in_thread(self, call: Callable[..., T], *arguments: object) -> T:
+        def timed() -> T:
+            self.busy_since = time.monotonic()
             try:
-                return self._attempt(work)
-            except _Corrupt as error:
-                self._set_aside(error)
-                return self._attempt(work)
-        except (sqlite3.Error, OSError, _Corrupt) as error:
-            raise StorageError(f"{self.path or 'memory'}: {error}") from error
+                return call(*arguments)
+            except (sqlite3.Error, OSError, _Corrupt) as error:
+                full = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL
+                raise (DiskFull if full else StorageError)(f"{self.path or 'memory'}: {error}") from error
+            finally:
+                self.busy_since = None
 
-    def _attempt(self, work: Callable[[sqlite3.Connection], T]) -> T:
+        return await asyncio.shield(asyncio.get_running_loop().run_in_executor(self._thread, timed))
+
+    def _write(self, work: Work[T], durable: bool) -> T:
+        def transaction() -> T:
+            if self._connection is None or not self._writable:
+                self._close()
+                self._connection, self._writable, self._durable = self._open(), True, None
+            if durable is not self._durable:
+                self._connection.execute(f"PRAGMA synchronous={'FULL' if durable else 'NORMAL'}")
+                self._durable = durable
+            with self._connection:
+                return work(self._connection)
+
+        return self._surviving_corruption(transaction)
+
+    def _read(self, work: Work[T]) -> T:
+        if self._writable:
+            return self._write(work, bool(self._durable))
+        self._connection = self._connection or self._open_to_read()
+        return work(self._connection)
+
+    def _surviving_corruption(self, transaction: Callable[[], T]) -> T:
         try:
-            with self._connection or self._open() as connection:
-                return work(connection)
-        except sqlite3.DatabaseError as error:
-            if getattr(error, "sqlite_errorcode", 0) & 0xFF in _CORRUPT:
-                raise _Corrupt(error) from error
-            raise
+            return transaction()
+        except (sqlite3.DatabaseError, _Corrupt) as error:
+            if (
+                not isinstance(error, _Corrupt)
+                and getattr(error, "sqlite_errorcode", 0) & 0xFF not in _CORRUPT
+            ):
+                raise
+            self._set_aside(error)
+        return transaction()
 
     def _open(self) -> sqlite3.Connection:
+        if self._directory:
+            self._directory.claim()
         if self.path and self.path.exists():
             # From the header first: even opening and closing a database can rewrite it.
             with self.path.open("rb") as file:
@@ -93,13 +128,13 @@ class Database:
                 self._check_version(int.from_bytes(header[60:64]))
         connection = sqlite3.connect(self.path or ":memory:")
         try:
-            # One user, so no shared-memory file, which network file systems and full disks both fail.
-            connection.execute("PRAGMA locking_mode=EXCLUSIVE")
-            (version,) = connection.execute("PRAGMA user_version").fetchone()
-            self._check_version(version)
-            (verdict,) = connection.execute("PRAGMA quick_check(1)").fetchone()
-            if verdict != "ok":
+            version = self._version(connection)
+            if (
+                not self._checked
+                and (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok"
+            ):
                 raise _Corrupt(verdict)
+            self._checked = True
             connection.executescript(f"PRAGMA journal_mode=WAL; PRAGMA secure_delete=OFF; {self._pragmas}")
             for number, script in enumerate(self._migrations[version:], version + 1):
                 connection.executescript(f"BEGIN; {script}; PRAGMA user_version={number}; COMMIT;")
@@ -107,28 +142,54 @@ class Database:
         except BaseException:
             connection.close()
             raise
-        self._connection = connection
         return connection
 
-    def _check_version(self, version: int) -> None:
+    def _open_to_read(self) -> sqlite3.Connection:
+        """The tables that an older format lacks are made in memory, which serves while migrations
+        only add.
+        """
+        address = ":memory:"
+        if self.path and self.path.exists():
+            # We hold the directory's lock. With no log beside the file, SQLite would try to create one.
+            logged = Path(f"{self.path}-wal").exists()
+            address = (
+                f"{self.path.absolute().as_uri()}?mode=ro&{'vfs=unix-none' if logged else 'immutable=1'}"
+            )
+        connection = sqlite3.connect(address, uri=True)
+        try:
+            missing = self._migrations[self._version(connection) :]
+            connection.execute("PRAGMA temp_store=MEMORY")
+            connection.executescript(";".join(missing).replace("CREATE TABLE", "CREATE TEMP TABLE"))
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _version(self, connection: sqlite3.Connection) -> int:
+        # One user, so no shared-memory file, which network file systems and full disks both fail.
+        connection.execute("PRAGMA locking_mode=EXCLUSIVE")
+        return self._check_version(connection.execute("PRAGMA user_version").fetchone()[0])
+
+    def _check_version(self, version: int) -> int:
         if version > len(self._migrations):
-            raise StorageError(
+            raise Unusable(
                 f"{self.path} has format {version}, and this release knows up to {len(self._migrations)}. "
                 "It is left untouched: run the newer release, or move the file away"
             )
+        return version
 
     def _set_aside(self, cause: Exception) -> None:
         self._close()
-        self.generation += 1
-        self._state.set_aside += 1
         if self.path:
             kept = f"{self.path}.corrupt-{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}"
             for suffix in ("-wal", ""):
                 with suppress(FileNotFoundError):
                     Path(f"{self.path}{suffix}").rename(kept + suffix)
             log.error("%s is corrupt (%s). It is kept as %s, and a new one begins", self.path, cause, kept)
+        self.generation += 1
+        self._state.set_aside += 1
 
     def _close(self) -> None:
         if self._connection:
             self._connection.close()
-            self._connection = None
+        self._connection, self._writable = None, False

@@ -1,252 +1,368 @@
-"""The journal: a message is committed here before it is published, and leaves when the broker has it."""
+"""The journal: a message is committed before it is published, and leaves when every output has had it."""
 
 import asyncio
 import logging
 import secrets
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from bisect import bisect_right
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from edge import clock
 from edge.logs import Throttle
 from edge.state import JournalState
-from edge.storage import journal_tables as tables
-from edge.storage.database import Database, StorageError
-from edge.storage.journal_tables import PAGE, Census, Entry
+from edge.storage import journal_tables
+from edge.storage.bookmarks import Bookmarks
+from edge.storage.data_dir import DataDir
+from edge.storage.database import PAGE, Database
+from edge.storage.entries import Entry, Stream
+from edge.storage.errors import DiskFull, StorageError, Unusable
+from edge.storage.journal_tables import Census, Commit, Tables
+from edge.storage.mistimed import Mistimed
+from edge.storage.notes import Notes, Units
+from edge.storage.places import Place
+from edge.storage.ranges import Ranges
 from edge.storage.settings import JournalSettings
+from edge.storage.unwritten import Unwritten, by_id
+from edge.tasks import Wakeup
+from edge.unit_memory import NotKept, UnitMemory
 
 log = logging.getLogger(__name__)
 
-_MOST_PENDING = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
-_READ_AHEAD = 512 * 1024
+FILE = "journal.db"
+_MOST_UNWRITTEN = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
 _SETTLE_WITHIN = 1.0  # deletions wait this long for a commit to ride on
 _RETRY = 1.0
 
 
 class Journal:
-    def __init__(self, directory: Path | None, settings: JournalSettings, state: JournalState) -> None:
-        self.epoch = ""
-        self.last_id = 0
-        """Of the newest message, committed or not."""
-        self.committed_id = 0
-        self.on_commit: Callable[[], None] = lambda: None
-        self._settings = settings
-        self._state = state
+    """Owns `journal.db`: the messages, each output's place among them, notes, and the units' memories.
+
+    What always holds:
+    - An `epoch` and a `seq` never come to mean two things. So a message can be read only once it is
+      committed; or, while the disk takes nothing and the journal is suspended, under an epoch that began for
+      that.
+    - A message leaves only when no output needs it, or at the cap, where the loss is counted.
+    - What is appended in a `handover` is either on the disk or was never readable.
+    """
+
+    def __init__(self, directory: DataDir | None, settings: JournalSettings, state: JournalState) -> None:
+        self.state = state
+        self.readable_id = 0
+        self.on_news: Callable[[], None] = lambda: None
+        """Called when there is more to read, or the journal is suspended or recovers."""
+        self._due = Wakeup()
+        self.notes = Notes(lambda: self._due.within(settings.commit))
+        self.units = Units(self.notes, self if directory else None)
+        self.mistimed = Mistimed(self.notes)
+        self.places = Bookmarks(self.notes, lambda: self._due.within(_SETTLE_WITHIN))
         log_pages = min(1000, settings.max_size // 8 // PAGE)
-        self._room = settings.max_size - 2 * log_pages * PAGE
-        self._database = Database(
-            directory and directory / "journal.db",
-            tables.MIGRATIONS,
-            f"PRAGMA synchronous={'FULL' if settings.power_safe else 'NORMAL'};"
-            f"PRAGMA wal_autocheckpoint={log_pages}; PRAGMA journal_size_limit={2 * log_pages * PAGE};",
-            state,
-        )
+        self.room = settings.max_size - (2 * log_pages + 8) * PAGE  # the rest is for SQLite's log
+        self.block_size = min(256 * 1024, self.room // 16)
+        pragmas = f"PRAGMA wal_autocheckpoint={log_pages}; PRAGMA journal_size_limit={2 * log_pages * PAGE};"
+        self.database = Database(directory, FILE, journal_tables.MIGRATIONS, pragmas, state)
+        self.tables = Tables()
+        self.appended_bytes = 0
+        self.oldest_id: int | None = None
+        self._directory = directory
+        self._settings = settings
         self._generation = 0
-        self._streams: tables.Streams = {}
-        self._notes: dict[str, str] = {}
-        self._oldest_id: int | None = None
-        self._events_upto = 0
-        self._pending: list[Entry] = []
-        self._pending_bytes = 0
-        self._settled: list[int] = []
-        self._changed_streams: set[tuple[str, str]] = set()
-        self._changed_notes: set[str] = set()
-        self._fresh: list[Entry] = []
+        self._signed = False
+        self._unwritten = Unwritten()
+        self._committed_id = 0
+        self._stored = 0
+        self._recent: tuple[int, list[Entry]] = (0, [])
+        """An id, and all committed messages above it, so that live data is not read back from the disk."""
+        self._handed_over = Ranges()
         self._waiters: list[asyncio.Future[None]] = []
-        self._due = asyncio.Event()
-        self._timer: asyncio.TimerHandle | None = None
-        self._losses = 0
+        self._durably = False
         self._throttle = Throttle(log, 60)
 
+    @property
+    def epoch(self) -> str:
+        return self._unwritten.epoch
+
+    @property
+    def last_id(self) -> int:
+        """Of the newest message, readable or not."""
+        return self._unwritten.last_id
+
+    @property
+    def suspended(self) -> bool:
+        return self.state.error is not None
+
+    async def load(self, *, writing: bool) -> None:
+        """Read what is stored, and no more unless `writing`. Raises Unusable."""
+        try:
+            try:
+                loaded = await (self.database.run if writing else self.database.read)(self.tables.load)
+            except Unusable:
+                raise
+            except StorageError:
+                loaded = await self.database.read(self.tables.load)
+        except StorageError as error:
+            raise Unusable(str(error)) from None
+        self._unwritten.streams, notes, census = loaded
+        self._generation = self.database.generation
+        last_id = max((last for _, last in self._unwritten.streams.values()), default=0)
+        self._unwritten.last_id = self._committed_id = self.readable_id = last_id
+        self._recent = (last_id, [])
+        self.notes.load(notes)
+        self.mistimed.load()
+        self.places.load()
+        self._unwritten.epoch = self.notes.get("epoch") or ""
+        self.take_census(census)
+        await self.recount()
+
     async def open(self) -> None:
-        """Raises StorageError."""
-        self._streams, self._notes, census = await self._database.run(tables.load)
-        self._generation = self._database.generation
-        self._count(census)
-        self.last_id = self.committed_id = max((last for _, last in self._streams.values()), default=0)
-        self.epoch = self._notes.get("epoch", "")
-        # A power cut can undo commits that were already published, and their numbers must not come again.
-        if not self.epoch or self._notes.get("unflushed_boot", "") not in ("", _boot_id()):
-            self.epoch = secrets.token_hex(4)
-        self.set_note("epoch", self.epoch)
-        self.set_note("unflushed_boot", "" if self._settings.power_safe else _boot_id())
-        await self._commit()
-        await self._database.run(tables.sync)
+        """For the connector. Raises Unusable; a disk that merely takes nothing suspends the journal."""
+        await self.load(writing=True)
+        # A power cut or a copy can undo commits that were already published, whose numbers must not
+        # come again.
+        cut = self.notes.get("unflushed_boot") not in (None, "", _boot_id())
+        copied = self._directory and self.notes.get("mark") not in (None, self._directory.mark(FILE))
+        if copied:
+            log.info("data_dir has been copied or restored since it was last used, so a new epoch begins")
+        if cut or copied or not self.epoch:
+            self._unwritten.epoch = secrets.token_hex(4)
+        await self._sign("" if self._settings.power_safe else _boot_id())
 
     async def run(self) -> None:
         while True:
-            await self._due.wait()
-            try:
-                await self._commit()
-            except StorageError:
+            if self.suspended:
                 await asyncio.sleep(_RETRY)
-                self._due.set()
+            else:
+                await self._due.wait()
+            await self._commit()
 
     async def close(self) -> None:
         """After `run` was cancelled, following a `flush`."""
-        if self.epoch:
-            self.set_note("unflushed_boot", "")
-            with suppress(StorageError):
-                await self._commit()
-        if self._timer:
-            self._timer.cancel()
-        await self._database.close()
+        if self._signed:
+            await self._sign("")
+        self._due.clear()
+        await self.database.close()
 
     def append(self, device: str, kind: str, ts: int, encode: Callable[[str, int], bytes]) -> None:
         """Add the message that `encode` makes of the epoch and the stream's next `seq`."""
-        seq = self.seq(device, kind) + 1
-        payload = encode(self.epoch, seq)
-        self.last_id += 1
-        self._streams[device, kind] = (seq, self.last_id)
-        self._changed_streams.add((device, kind))
-        self._pending.append(Entry(self.last_id, device, kind, ts, payload))
-        self._pending_bytes += len(payload)
-        if self._pending_bytes > _MOST_PENDING:
+        entry = self._unwritten.append(device, kind, ts, encode)
+        self.appended_bytes += len(entry.payload)
+        self.places.arrived(device)
+        if not clock.is_plausible(ts):
+            self.mistimed.made(entry.id)
+        if self._unwritten.bytes > _MOST_UNWRITTEN:
             self._shed()
-        self._commit_within(self._settings.commit)
+        if self.suspended:
+            self.readable_id = entry.id
+            asyncio.get_running_loop().call_soon(self.on_news)
+        self._due.within(self._settings.commit)
 
-    @property
-    def nearly_full(self) -> bool:
-        return self._state.bytes > self._room * 0.8
+    @asynccontextmanager
+    async def handover(self, memory: UnitMemory) -> AsyncIterator[None]:
+        """For what a PLC forgets once we answer. The body must not await.
+
+        What it appends, and what it changes in `memory`, is safe from a power cut when this ends. If it
+        raises StorageError instead, all of that is undone, so the PLC can hand the same over again.
+        """
+        if self.suspended:
+            raise StorageError(self.state.error)
+        first, before = self.last_id, dict(memory.facts)
+        yield
+        self._handed_over.add(first, self.last_id)
+        changed = [
+            key for key in before.keys() | memory.facts.keys() if before.get(key) != memory.facts.get(key)
+        ]
+        try:
+            await self.flush(durably=True)
+        except StorageError:
+            for key in changed:
+                old = before.get(key)
+                memory.set(key, old and old.value, owed=old.owed if old else None)
+            raise
 
     def seq(self, device: str, kind: str) -> int:
-        return self._streams.get((device, kind), (0, 0))[0]
+        return self._unwritten.seq((device, kind))
 
-    async def flush(self) -> None:
+    async def flush(self, *, durably: bool = False) -> None:
         """Return once all that was appended is committed. Raises StorageError if it could not be."""
-        losses = self._losses
+        if self.suspended:
+            raise StorageError(self.state.error)
         self._waiters.append(waiter := asyncio.get_running_loop().create_future())
-        self._due.set()
+        self._durably |= durably
+        self._due.now()
         await waiter
-        if self._losses != losses:
-            raise StorageError("messages were dropped while they waited for the disk")
+
+    def changed(self, memory: UnitMemory) -> None:
+        self.units.store(memory)
 
     async def secure(self) -> None:
-        """Like `flush`, but safe from a power cut too: for data that its source is about to forget."""
-        await self.flush()
-        if not self._settings.power_safe:
-            await self._database.run(tables.sync)
+        try:
+            await self.flush(durably=True)
+        except StorageError as error:
+            raise NotKept(str(error)) from None
 
-    def settle(self, ids: Iterable[int]) -> None:
-        """The broker has these."""
-        self._settled += ids
-        self._commit_within(_SETTLE_WITHIN)
+    async def read(self, after: int, upto: int, stream: Stream | None = None) -> tuple[list[Entry], int]:
+        """Some of the oldest messages in a span of readable ids, and the id up to which these are all."""
+        if entries := self.at_hand(after, upto):
+            return [each for each in entries[0] if stream in (None, each.stream)], entries[1]
+        upto = min(upto, self._committed_id)
+        return await self.database.read(lambda db: self.tables.read(db, after, upto, stream))
 
-    async def read(self, after: int, upto: int) -> list[Entry]:
-        """Some of the oldest committed messages in a range of ids; none only if it has none."""
-        if self._fresh and self._fresh[0].id == after + 1 and self._fresh[-1].id <= upto:
-            fresh, self._fresh = self._fresh, []
-            return fresh
-        return await self._database.run(lambda db: tables.read(db, after, upto, _READ_AHEAD))
+    def at_hand(self, after: int, upto: int) -> tuple[list[Entry], int] | None:
+        """Like `read`, if that needs no disk."""
+        if after >= self._committed_id:
+            entries = self._unwritten.entries
+        elif after >= self._recent[0]:
+            entries, upto = self._recent[1], min(upto, self._committed_id)
+        else:
+            return None
+        return entries[bisect_right(entries, after, key=by_id) : bisect_right(entries, upto, key=by_id)], upto
 
-    def devices_waiting(self) -> set[str]:
-        """Devices that may have messages here."""
-        oldest = self._oldest_id or self.committed_id + 1
-        return {device for (device, _), (_, last) in self._streams.items() if last >= oldest}
+    def devices_waiting(self, place: Place | None = None) -> set[str]:
+        """Devices that may have messages here, or that an output is waiting for."""
+        oldest = self.oldest_id or self._committed_id + 1
+        return {
+            device
+            for (device, _), (_, last) in self._unwritten.streams.items()
+            if last >= oldest and not (place and place.done.covers(0, last))
+        }
 
-    def note(self, key: str) -> str | None:
-        return self._notes.get(key)
+    def devices_known(self) -> set[str]:
+        return {device for device, _ in self._unwritten.streams}
 
-    def set_note(self, key: str, value: str) -> None:
-        """Keep a small fact across restarts, from the next commit on."""
-        if self._notes.get(key) != value:
-            self._notes[key] = value
-            self._changed_notes.add(key)
-            self._commit_within(self._settings.commit)
+    async def recount(self) -> None:
+        """Count what each output is waiting for, after its place has been loaded or has changed."""
+        for place in list(self.places.values()):
+            upto, before = self._committed_id, place.waiting
+            unwritten = sum(place.awaits(each.id, each.device) for each in self._unwritten.entries)
+            with suppress(StorageError):
+                counts = await self.database.read(partial(self.tables.count, ids=place.done.gaps(0, upto)))
+                stored = sum(count for (device, _), count in counts.items() if place.takes(device))
+                place.waiting += stored + unwritten - before
 
-    def _commit_within(self, seconds: float) -> None:
-        loop = asyncio.get_running_loop()
-        when = loop.time() + seconds
-        if self._timer is None or when < self._timer.when():
-            if self._timer:
-                self._timer.cancel()
-            self._timer = loop.call_at(when, self._due.set)
+    def take_census(self, census: Census) -> None:
+        self._stored += census.added
+        self.state.bytes = census.bytes
+        self.oldest_id, ts = census.oldest or (None, None)
+        self.state.oldest = self.mistimed.true_time(*census.oldest) if census.oldest else ts
+        self.state.messages = self._stored
+        self._report_drop(self.places.lose(census.dropped))
 
     async def _commit(self) -> None:
-        if self._timer:
-            self._timer.cancel()
-        self._timer = None
-        self._due.clear()
         waiters, self._waiters = self._waiters, []
         try:
             await self._write()
         except StorageError as error:
-            self._state.error = str(error)
-            message = f"the journal cannot be written ({error}); data waits in memory, and polling goes on"
-            self._throttle.log("unwritable", message, logging.ERROR)
-            for waiter in waiters:
+            self._suspend(error)
+            for waiter in (*waiters, *self._waiters):
                 if not waiter.done():
                     waiter.set_exception(StorageError(error))
-            raise
-        self._state.error = None
-        for waiter in waiters:
-            if not waiter.done():
-                waiter.set_result(None)
-        self.on_commit()
+            self._waiters = []
+        else:
+            if self.suspended:
+                log.info("the journal can be written again")
+            self.state.error, self.readable_id = None, max(self.readable_id, self._committed_id)
+            for waiter in waiters:
+                if not waiter.done():
+                    waiter.set_result(None)
+        self.on_news()
+
+    async def _sign(self, boot: str) -> None:
+        """At a start and a stop: leave what the next start needs to tell whether commits have been undone."""
+        if self._directory and not self.suspended:
+            self._directory.renew_mark()
+            self.notes.set("mark", self._directory.mark(FILE) or None)
+        self.notes.set("epoch", self.epoch)
+        self.notes.set("unflushed_boot", boot)
+        self._durably = self._signed = True
+        await self._commit()
 
     async def _write(self) -> None:
-        while self._pending_bytes > self._room // 2 and len(self._pending) > 1:
-            self._shed()
-        records, self._pending, self._pending_bytes = self._pending, [], 0
-        settled, self._settled = self._settled, []
-        streams = {key: self._streams[key] for key in self._changed_streams}
-        notes = {key: self._notes[key] for key in self._changed_notes}
-        self._changed_streams, self._changed_notes = set(), set()
-        commit = partial(
-            tables.commit,
-            records=records,
-            settled=settled,
-            streams=streams,
-            notes=notes,
-            events_upto=self._events_upto,
+        unwritten = self._unwritten
+        sweep, needs = self.places.take_changes()
+        if self.suspended:
+            unwritten.remove(lambda entry: not needs(entry.id, entry.stream))
+        while unwritten.bytes > self.room // 2 and self._shed():
+            pass
+        upto, streams = self.last_id, {each: unwritten.streams[each] for each in unwritten.changed_streams}
+        commit = Commit(
+            unwritten.entries.copy(),
+            streams,
+            self.notes.take_changes(),
+            sweep,
+            needs,
+            self.room,
+            self.block_size,
         )
+        durably, self._durably = self._durably or self.suspended or self._settings.power_safe, False
+        unwritten.changed_streams = set()
         try:
-            try:
-                census = await self._database.run(partial(commit, room=self._room))
-            except StorageError as error:
-                if "is full" not in str(error):
-                    raise
-                # The disk is smaller than the cap: the file may not grow, so the oldest make room in it.
-                census = await self._database.run(partial(commit, room=self._state.bytes * 9 // 10))
-        except StorageError:
-            self._pending[:0] = records
-            self._pending_bytes += sum(len(record.payload) for record in records)
-            self._settled += settled
-            self._changed_streams.update(streams)
-            self._changed_notes.update(notes)
+            census = await self._run(commit, durably)
+        except BaseException:
+            unwritten.changed_streams.update(streams)
+            self.notes.mark_changed(commit.notes)
+            self.places.not_swept(sweep)
             raise
-        self._count(census)
-        if records:
-            self._fresh, self.committed_id = records, records[-1].id
-        if self._generation != self._database.generation:  # a new file, which knows nothing yet
-            self._generation = self._database.generation
-            self._state.messages = len(records)
-            self._changed_streams, self._changed_notes = set(self._streams), set(self._notes)
+        unwritten.written(upto)
+        self._handed_over.remove(0, upto)
+        if upto > self._committed_id:
+            self._recent, self._committed_id = (self._committed_id, list(commit.entries)), upto
+        if self._generation != self.database.generation:  # a new file, which knows nothing yet
+            self._generation, self._stored = self.database.generation, len(commit.entries) - census.added
+            self.take_census(census)
+            self.places.forget_upto(self._recent[0])
+            unwritten.changed_streams = set(unwritten.streams)
+            self.notes.mark_changed()
+            self.notes.set("mark", None)
+            await self.recount()
             await self._write()
+        else:
+            self.take_census(census)
+            self.mistimed.forget_before(self.oldest_id or upto + 1)
 
-    def _shed(self) -> None:
-        """Drop the older quarter of what waits in memory."""
-        shed = self._pending[: len(self._pending) // 4 or 1]
-        del self._pending[: len(shed)]
-        self._pending_bytes -= sum(len(record.payload) for record in shed)
-        self._losses += 1
-        self._report_drop(len(shed))
+    async def _run(self, commit: Commit, durably: bool) -> Census:
+        try:
+            return await self.database.run(partial(self.tables.commit, commit=commit), durable=durably)
+        except DiskFull:  # it is smaller than the cap: the file may not grow, so room is made within it
+            within = replace(commit, room=self.state.bytes - 2 * PAGE)
+            return await self.database.run(partial(self.tables.commit, commit=within), durable=durably)
 
-    def _count(self, census: Census) -> None:
-        self._state.messages += census.added
-        self._state.bytes, self._events_upto = census.bytes, census.events_upto
-        self._oldest_id, self._state.oldest = census.oldest or (None, None)
-        if census.dropped:
-            self._report_drop(census.dropped)
-
-    def _report_drop(self, count: int) -> None:
-        self._state.dropped += count
+    def _suspend(self, error: StorageError) -> None:
+        if not self.suspended:
+            withdrawn = self._unwritten.remove(lambda entry: entry.id in self._handed_over)
+            self.places.withdraw(withdrawn)
+            self._handed_over = Ranges()
+            self._unwritten.begin_epoch()
+            self.notes.set("epoch", self.epoch)
+        self.state.error, self.readable_id = str(error), self.last_id
+        self.state.messages = self._stored + len(self._unwritten.entries)
         self._throttle.log(
-            "dropped",
-            f"the journal is full, so the oldest messages are dropped ({self._state.dropped} so far); "
-            "restore the broker, or give it more disk and journal.max_size",
+            "unwritable",
+            f"the journal cannot be written ({error}). Data is published from memory meanwhile, so an outage "
+            "or a restart can lose it, and records that a PLC hands over once are left in the PLC",
             logging.ERROR,
         )
+
+    def _shed(self) -> bool:
+        """Drop the older quarter of what waits in memory, except what a PLC is waiting to hear about."""
+        entries = self._unwritten.entries
+        if len(entries) < 2:
+            return False
+        last = entries[len(entries) // 4].id if len(entries) > 4 else entries[0].id
+        shed = self._unwritten.remove(lambda entry: entry.id <= last and entry.id not in self._handed_over)
+        self._report_drop(self.places.withdraw(shed, lost=True))
+        return bool(shed)
+
+    def _report_drop(self, count: int) -> None:
+        if count:
+            self.state.dropped += count
+            self._throttle.log(
+                "dropped",
+                f"the journal is full, so the oldest messages are dropped ({self.state.dropped} so far); "
+                "restore the broker, or give it more disk and journal.max_size",
+                logging.ERROR,
+            )
 
 
 def _boot_id() -> str:

@@ -1,11 +1,22 @@
-"""The journal's tables, and the SQL on them. Everything here runs on the database's thread."""
+"""The journal's tables, and the SQL on them. Everything here runs on the database's thread.
 
-from bisect import bisect_left
+New messages are rows of `messages`. Once they are a backlog, the oldest data moves into `blocks`. So every
+block is older than every row of data, and only events lie as rows among the blocks.
+"""
+
+import sqlite3
+import zlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from itertools import accumulate
+from dataclasses import dataclass, field
 from sqlite3 import Connection
-from typing import NamedTuple
+
+import orjson
+
+from edge.storage.database import PAGE, used_bytes
+from edge.storage.entries import Block, Entry, Stream
+from edge.storage.places import Needs
+from edge.storage.ranges import Ranges
 
 MIGRATIONS = (
     """
@@ -19,115 +30,227 @@ MIGRATIONS = (
     ) WITHOUT ROWID;
     CREATE TABLE notes (key TEXT PRIMARY KEY, value TEXT NOT NULL)
     """,
+    """
+    CREATE TABLE blocks (
+        last_id INTEGER PRIMARY KEY, first_id INTEGER NOT NULL, first_ts INTEGER NOT NULL,
+        counts BLOB NOT NULL, body BLOB NOT NULL
+    )
+    """,
 )
-PAGE = 4096
+LAST_ID = 2**62
 _ROW_OVERHEAD = 64
+_READ_AHEAD, _MOST_ROWS = 256 * 1024, 2048
 
-
-class Entry(NamedTuple):
-    id: int
-    device: str
-    kind: str
-    """`data` or `event`: the last level of its JSON topic."""
-    ts: int
-    payload: bytes
-    """The JSON message, whatever the format in which it will be published."""
-
-
-Streams = dict[tuple[str, str], tuple[int, int]]
-"""For each device and kind: the last `seq`, and the id of the message that had it."""
+Streams = dict[Stream, tuple[int, int]]
+"""For each stream: the last `seq`, and the id of the message that had it."""
 
 
 @dataclass(frozen=True, slots=True)
+class Commit:
+    entries: Sequence[Entry]
+    streams: Streams
+    notes: Mapping[str, str | None]
+    """None removes a note."""
+    sweep: Ranges
+    """Ids that an output has finished with."""
+    needs: Needs
+    room: int
+    block_size: int
+
+
+@dataclass(slots=True)
 class Census:
-    added: int
+    """What a transaction changed, and how it left the journal."""
+
+    added: int = 0
     """Net of deletions."""
-    dropped: int
-    bytes: int
-    oldest: tuple[int, int] | None
+    dropped: list[tuple[int, Stream]] = field(default_factory=list)
+    bytes: int = 0
+    oldest: tuple[int, int] | None = None
     """The id and time of the oldest message."""
-    events_upto: int
-    """Up to this id no data is left to drop, so the next commit need not look there."""
 
 
-def load(db: Connection) -> tuple[Streams, dict[str, str], Census]:
-    streams = {(device, kind): (seq, last) for device, kind, seq, last in db.execute("SELECT * FROM streams")}
-    (count,) = db.execute("SELECT count(*) FROM messages").fetchone()
-    return streams, dict(db.execute("SELECT * FROM notes")), _census(db, count, 0)
+class Tables:
+    def __init__(self) -> None:
+        self._packed_to = 0
+        """No row up to this id is data, so a search for data need not walk past old events."""
+
+    def load(self, db: Connection) -> tuple[Streams, dict[str, str], Census]:
+        rows = db.execute("SELECT * FROM streams")
+        streams = {(device, kind): (seq, last) for device, kind, seq, last in rows}
+        census = Census(self.count(db, Ranges((0, LAST_ID))).total())
+        return streams, dict(db.execute("SELECT * FROM notes")), _survey(db, census)
+
+    def commit(self, db: Connection, commit: Commit) -> Census:
+        """Delete what nobody needs, make room by packing or else by dropping the oldest, and add the new."""
+        census = Census(len(commit.entries))
+        for span in commit.sweep:
+            for passed in commit.needs.passed(*span):
+                census.added -= _sweep(db, *passed, commit.needs)
+        needed = sum(len(entry.payload) + _ROW_OVERHEAD for entry in commit.entries) * 5 // 4
+        while needed and (excess := used_bytes(db) + needed - commit.room) > 0:
+            if entries := self.unpacked(db, LAST_ID, commit.block_size):
+                census.added -= replace(db, entries, *packed(entries, commit.needs))
+            elif dropped := self._drop_oldest(db, excess):
+                census.dropped += dropped
+                census.added -= len(dropped)
+            else:
+                break
+        for start in range(0, len(commit.entries), 100):  # few statements, since each waits for the GIL
+            rows = commit.entries[start : start + 100]
+            places = ",".join(["(?,?,?,?,?)"] * len(rows))
+            db.execute(f"INSERT INTO messages VALUES {places}", [each for row in rows for each in row])
+        streams = [(*stream, *ends) for stream, ends in commit.streams.items()]
+        db.executemany("REPLACE INTO streams VALUES (?,?,?,?)", streams)
+        write_notes(db, commit.notes)
+        return _survey(db, census)
+
+    def read(self, db: Connection, after: int, upto: int, stream: Stream | None) -> tuple[list[Entry], int]:
+        """The oldest messages of a span, and the id up to which these are all."""
+        entries: list[Entry] = []
+        query = "SELECT * FROM blocks WHERE last_id > ? ORDER BY last_id LIMIT 1"
+        if (row := db.execute(query, (after,)).fetchone()) and (block := Block._make(row)).first_id <= upto:
+            upto = min(upto, block.last_id)
+            if stream is None or (stream[1] == "data" and stream[0] in orjson.loads(block.counts)):
+                entries = [each for each in _unpack(block) if after < each.id <= upto]
+                entries = [each for each in entries if stream in (None, each.stream)]
+        only = " AND device = ? AND kind = ?" if stream else ""
+        rows, full = _rows(db, f"id > ? AND id <= ?{only}", (after, upto, *(stream or ())), _READ_AHEAD)
+        upto = rows[-1].id if full else upto
+        return sorted(rows + [each for each in entries if each.id <= upto]) if entries else rows, upto
+
+    def count(self, db: Connection, ids: Ranges) -> Counter[Stream]:
+        counts: Counter[Stream] = Counter()
+        for after, upto in ids:
+            query = "SELECT device, kind, count(*) FROM messages WHERE id > ? AND id <= ? GROUP BY 1, 2"
+            counts.update({(device, kind): n for device, kind, n in db.execute(query, (after, upto))})
+            for last, first, devices in _blocks_touching(db, after, upto):
+                if after < first and last <= upto:
+                    counts.update({(device, "data"): n for device, n in orjson.loads(devices).items()})
+                else:
+                    counts.update(
+                        each.stream for each in _unpack(_block(db, last)) if after < each.id <= upto
+                    )
+        return counts
+
+    def unpacked(self, db: Connection, upto: int, size: int) -> list[Entry]:
+        """The oldest rows of data, if there are enough to fill a block."""
+        entries, full = _rows(db, "id > ? AND id <= ? AND kind = 'data'", (self._packed_to, upto), size)
+        if entries and not db.in_transaction:  # or a rollback could bring older rows back
+            self._packed_to = entries[0].id - 1
+        return entries if full else []
+
+    def _drop_oldest(self, db: Connection, size: int) -> list[tuple[int, Stream]]:
+        """Events go only when no data is left: the PLC has forgotten them, and they cannot be read again."""
+        if row := db.execute("SELECT * FROM blocks ORDER BY last_id LIMIT 1").fetchone():
+            db.execute("DELETE FROM blocks WHERE last_id = ?", row[:1])
+            return [(each.id, each.stream) for each in _unpack(Block._make(row))]
+        for after, kind in ((self._packed_to, "data"), (0, "event")):
+            if entries := _rows(db, "id > ? AND kind = ?", (after, kind), max(size, PAGE))[0]:
+                db.execute(
+                    "DELETE FROM messages WHERE id > ? AND id <= ? AND kind = ?",
+                    (after, entries[-1].id, kind),
+                )
+                return [(each.id, each.stream) for each in entries]
+        return []
 
 
-def commit(
-    db: Connection,
-    records: Sequence[Entry],
-    settled: Sequence[int],
-    streams: Streams,
-    notes: Mapping[str, str],
-    room: int,
-    events_upto: int,
-) -> Census:
-    """Delete what the broker has, drop the oldest until `records` fit in `room` bytes, and add them."""
-    removed = sum(
-        db.execute("DELETE FROM messages WHERE id BETWEEN ? AND ?", run).rowcount for run in _runs(settled)
-    )
-    needed = sum(len(record.payload) + _ROW_OVERHEAD for record in records) * 5 // 4
-    dropped = 0
-    while records and (excess := _used(db) + needed - room) > 0:
-        count, events_upto = _drop_oldest(db, excess, events_upto)
-        if not count:
-            break
-        dropped += count
-    for start in range(0, len(records), 100):  # few statements, since each waits its turn for the GIL
-        rows = records[start : start + 100]
-        places = ",".join(["(?,?,?,?,?)"] * len(rows))
-        db.execute(f"INSERT INTO messages VALUES {places}", [field for row in rows for field in row])
-    db.executemany("REPLACE INTO streams VALUES (?,?,?,?)", [(*key, *ends) for key, ends in streams.items()])
-    db.executemany("REPLACE INTO notes VALUES (?,?)", notes.items())
-    return _census(db, len(records) - removed - dropped, dropped, events_upto)
+def packed(entries: Sequence[Entry], needs: Needs) -> tuple[Block | None, int]:
+    """The block of those that are still needed, and how many are not. It uses no database."""
+    kept = [entry for entry in entries if needs(entry.id, entry.stream)]
+    return Block.of(kept) if kept else None, len(entries) - len(kept)
 
 
-def sync(db: Connection) -> None:
-    """Flush what is committed to the disk, which a checkpoint does even where commits do not."""
-    db.execute("PRAGMA wal_checkpoint(FULL)").close()
+def replace(db: Connection, entries: Sequence[Entry], block: Block | None, left_out: int) -> int:
+    """Put a block in the place of its rows, unless some have gone meanwhile.
+
+    Return how many fewer there are.
+    """
+    rows, span = "messages WHERE id >= ? AND id <= ? AND kind = 'data'", (entries[0].id, entries[-1].id)
+    if db.execute(f"SELECT count(*) FROM {rows}", span).fetchone()[0] != len(entries):
+        return 0
+    db.execute(f"DELETE FROM {rows}", span)
+    if block:
+        db.execute("INSERT INTO blocks VALUES (?,?,?,?,?)", block)
+    return left_out
 
 
-def read(db: Connection, after: int, upto: int, most_bytes: int) -> list[Entry]:
-    records: list[Entry] = []
-    query = "SELECT * FROM messages WHERE id > ? AND id <= ? ORDER BY id LIMIT 512"
-    for row in (cursor := db.execute(query, (after, upto))):
-        records.append(Entry._make(row))
-        if (most_bytes := most_bytes - len(row[-1])) <= 0:
-            break
-    cursor.close()
-    return records
+def swap(db: Connection, entries: Sequence[Entry], block: Block | None, left_out: int) -> Census:
+    """`replace`, as a transaction of its own."""
+    return _survey(db, Census(-replace(db, entries, block, left_out)))
 
 
-def _runs(ids: Sequence[int]) -> list[list[int]]:
-    runs: list[list[int]] = []
-    for each in sorted(ids):
-        if runs and each <= runs[-1][1] + 1:
-            runs[-1][1] = each
+def write_notes(db: Connection, notes: Mapping[str, str | None]) -> None:
+    for key, value in notes.items():
+        if value is None:
+            db.execute("DELETE FROM notes WHERE key = ?", (key,))
         else:
-            runs.append([each, each])
-    return runs
+            db.execute("REPLACE INTO notes VALUES (?,?)", (key, value))
 
 
-def _drop_oldest(db: Connection, size: int, events_upto: int) -> tuple[int, int]:
-    """Events go only when no data is left: the PLC has forgotten them, and they cannot be read again."""
-    for after, kind in ((events_upto, "data"), (0, "event")):
-        query = "SELECT id, length(payload) FROM messages WHERE id > ? AND kind = ? ORDER BY id LIMIT 512"
-        if rows := db.execute(query, (after, kind)).fetchall():
-            sizes = list(accumulate(length for _, length in rows))
-            last = rows[min(bisect_left(sizes, max(size, PAGE)), len(rows) - 1)][0]
-            delete = "DELETE FROM messages WHERE id > ? AND id <= ? AND kind = ?"
-            return db.execute(delete, (after, last, kind)).rowcount, max(events_upto, last)
-    return 0, events_upto
+def _sweep(db: Connection, after: int, upto: int, needs: Needs) -> int:
+    """Delete what is not held from a span that no output is waiting for, and return how many that were."""
+    if needs.held_among(after, upto):
+        rows = db.execute("SELECT id, device, kind FROM messages WHERE id > ? AND id <= ?", (after, upto))
+        unneeded = [(number,) for number, device, kind in rows if not needs(number, (device, kind))]
+        removed = db.executemany("DELETE FROM messages WHERE id = ?", unneeded).rowcount
+    else:
+        removed = db.execute("DELETE FROM messages WHERE id > ? AND id <= ?", (after, upto)).rowcount
+    for last, first, counts in _blocks_touching(db, after, upto):
+        if not needs.passed(first - 1, last).covers(first - 1, last):
+            continue
+        block, left_out = None, sum(orjson.loads(counts).values())
+        if needs.held_among(first - 1, last):
+            entries = _unpack(_block(db, last))
+            if all(needs(each.id, each.stream) for each in entries):
+                continue
+            block, left_out = packed(entries, needs)
+        db.execute("DELETE FROM blocks WHERE last_id = ?", (last,))
+        if block:
+            db.execute("INSERT INTO blocks VALUES (?,?,?,?,?)", block)
+        removed += left_out
+    return removed
 
 
-def _used(db: Connection) -> int:
-    (pages,), (free,) = (db.execute(f"PRAGMA {name}").fetchone() for name in ("page_count", "freelist_count"))
-    return int(pages - free) * PAGE
+def _rows(db: Connection, where: str, values: Sequence[object], size: int) -> tuple[list[Entry], bool]:
+    """The first rows that fit, and whether there may be more."""
+    entries: list[Entry] = []
+    for row in (cursor := db.execute(f"SELECT * FROM messages WHERE {where} ORDER BY id", values)):
+        entries.append(Entry._make(row))
+        if (size := size - len(row[-1])) <= 0 or len(entries) == _MOST_ROWS:
+            cursor.close()
+            return entries, True
+    return entries, False
 
 
-def _census(db: Connection, added: int, dropped: int, events_upto: int = 0) -> Census:
-    oldest = db.execute("SELECT id, ts FROM messages ORDER BY id LIMIT 1").fetchone()
-    return Census(added, dropped, _used(db), oldest, events_upto)
+def _blocks_touching(db: Connection, after: int, upto: int) -> list[tuple[int, int, bytes]]:
+    found = []
+    query = "SELECT last_id, first_id, counts FROM blocks WHERE last_id > ? ORDER BY last_id"
+    for row in (cursor := db.execute(query, (after,))):
+        if row[1] > upto:
+            break
+        found.append(row)
+    cursor.close()
+    return found
+
+
+def _block(db: Connection, last_id: int) -> Block:
+    return Block._make(db.execute("SELECT * FROM blocks WHERE last_id = ?", (last_id,)).fetchone())
+
+
+def _unpack(block: Block) -> list[Entry]:
+    try:
+        return block.entries()
+    except zlib.error as error:  # SQLite checks no content, so tell it what it would have said
+        corrupt = sqlite3.DatabaseError(f"a block of messages is damaged: {error}")
+        corrupt.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+        raise corrupt from error
+
+
+def _survey(db: Connection, census: Census) -> Census:
+    oldest = (
+        db.execute("SELECT id, ts FROM messages ORDER BY id LIMIT 1").fetchone(),
+        db.execute("SELECT first_id, first_ts FROM blocks ORDER BY last_id LIMIT 1").fetchone(),
+    )
+    census.bytes, census.oldest = used_bytes(db), min(filter(None, oldest), default=None)
+    return census

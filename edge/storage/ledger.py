@@ -1,16 +1,22 @@
 """The command ids of the last day, so that none runs twice, even across a crash."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from sqlite3 import Connection
+from typing import Any
 
 import orjson
 
+from edge import clock
+from edge.logs import Throttle
 from edge.state import JournalState
-from edge.storage.database import Database
+from edge.storage.data_dir import DataDir
+from edge.storage.database import Database, used_bytes
 from edge.units import now_ms
 from topics.commands import Command
+
+log = logging.getLogger(__name__)
 
 MIGRATIONS = (
     """
@@ -22,8 +28,13 @@ MIGRATIONS = (
     """,
 )
 MOST_IDS = 1_000_000
+MOST_BYTES = 256 * 2**20
+_WHOLE_RESULTS_UNTIL = 32 * 2**20  # in a fuller file, a long result is kept without its values
+_LONG_RESULT = 512
 _DAY = 24 * 3600 * 1000
 _PRUNE_EVERY = 60 * 1000
+
+Key = tuple[str, str]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,50 +44,73 @@ class Claim:
     """None if the command was taken on and its end never recorded."""
 
 
+def key_of(command: Command) -> Key:
+    """The id as JSON, so that 1 and "1" are two."""
+    return command.device, orjson.dumps(command.id).decode()
+
+
 class Ledger:
-    """Every method raises StorageError."""
-
-    def __init__(self, directory: Path | None, state: JournalState) -> None:
-        path = directory and directory / "commands.db"
-        self._database = Database(path, MIGRATIONS, "PRAGMA synchronous=FULL; PRAGMA cache_size=-512;", state)
+    def __init__(self, directory: DataDir | None, state: JournalState) -> None:
+        self.database = Database(directory, "commands.db", MIGRATIONS, "PRAGMA cache_size=-512;", state)
+        self._offset = clock.offset_ms()
         self._pruned = 0
-
-    async def open(self) -> None:
-        await self._database.run(self._prune)
+        self._throttle = Throttle(log)
 
     async def close(self) -> None:
-        await self._database.close()
+        await self.database.close()
 
-    async def claim(self, commands: Sequence[Command]) -> list[Claim | None]:
-        """Record the intent to run each, flushed to the disk. Where its id is known, give that entry."""
+    async def update(
+        self,
+        claim: Sequence[Command] = (),
+        record: Sequence[tuple[Command, Mapping[str, Any]]] = (),
+        release: Sequence[Command] = (),
+    ) -> list[Claim | None]:
+        """Record results, forget ids that never ran, and note the intent to run others. Raises StorageError.
 
-        def claim_all(db: Connection) -> list[Claim | None]:
+        All is flushed to the disk. For each command of `claim` it returns what was there before.
+        """
+
+        def work(db: Connection) -> list[Claim | None]:
+            self._follow_clock(db)
             self._prune(db)
-            return [_claim(db, command) for command in commands]
+            db.executemany("DELETE FROM commands WHERE device = ? AND id = ?", map(key_of, release))
+            whole = not record or used_bytes(db) < _WHOLE_RESULTS_UNTIL
+            rows = [(_stored(result, whole), *key_of(command)) for command, result in record]
+            db.executemany("UPDATE commands SET result = ? WHERE device = ? AND id = ?", rows)
+            return [_claim(db, command) for command in claim]
 
-        return await self._database.run(claim_all)
+        return await self.database.run(work, durable=True)
 
-    async def record(self, results: Sequence[tuple[Command, bytes]]) -> None:
-        rows = [(result, command.device, key_of(command)) for command, result in results]
-        update = "UPDATE commands SET result = ? WHERE device = ? AND id = ?"
-        await self._database.run(lambda db: db.executemany(update, rows).close())
+    def _follow_clock(self, db: Connection) -> None:
+        """An id keeps its age when the clock is set. One from the old clock's future had the right time."""
+        if step := clock.step_since(self._offset):
+            db.execute("UPDATE commands SET ts = ts + ? WHERE ts <= ?", (step, now_ms() - step + 1000))
+            db.commit()
+            self._offset += step
 
     def _prune(self, db: Connection) -> None:
         if abs((now := now_ms()) - self._pruned) >= _PRUNE_EVERY:
             self._pruned = now
+            if clock.is_plausible(now):  # nobody can tell how old an id from a run with no time is
+                db.execute("UPDATE commands SET ts = ? WHERE ts < ?", (now, clock.EARLIEST_MS))
             db.execute("DELETE FROM commands WHERE ts < ?", (now - _DAY,))
             db.execute(
                 "DELETE FROM commands WHERE rowid <= (SELECT max(rowid) FROM commands) - ?", (MOST_IDS,)
             )
+        oldest = "DELETE FROM commands WHERE rowid IN (SELECT rowid FROM commands ORDER BY rowid LIMIT 256)"
+        while used_bytes(db) > MOST_BYTES and db.execute(oldest).rowcount:
+            self._throttle.log("full", "commands.db is full, so ids are forgotten before they are a day old")
 
 
-def key_of(command: Command) -> str:
-    """As JSON, so that 1 and "1" are two ids."""
-    return orjson.dumps(command.id).decode()
+def _stored(result: Mapping[str, Any], whole: bool) -> bytes:
+    text = orjson.dumps(result)
+    if whole or len(text) <= _LONG_RESULT:
+        return text
+    return orjson.dumps({key: value for key, value in result.items() if key not in ("values", "errors")})
 
 
 def _claim(db: Connection, command: Command) -> Claim | None:
-    key = (command.device, key_of(command))
+    key = key_of(command)
     if row := db.execute(
         "SELECT fingerprint, result FROM commands WHERE device = ? AND id = ?", key
     ).fetchone():

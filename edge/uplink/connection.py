@@ -6,47 +6,43 @@ journal decides what is sent again.
 
 import asyncio
 import socket
-import ssl
-import threading
-from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import paho.mqtt.client as mqtt
-from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
-from edge.links.network import describe
-from edge.uplink.settings import Broker, MqttSettings
+from edge.uplink.client import Client
+from edge.uplink.parcel import Packet
+from edge.uplink.settings import Broker
 
-_CONNECT_TIMEOUT = 5.0
-_MOST_IN_FLIGHT = 100
-_PACKET_OVERHEAD = 16
+_LARGEST_PACKET = 268_435_455
+_SLOWEST_UPLINK = 4000  # bytes a second, for how long a ping may rightly wait behind a message
+_MESSAGE_PROPERTIES = ("MessageExpiryInterval", "ResponseTopic", "CorrelationData")
 
-Acknowledged = Callable[[str | None], None]
-"""Called with None when the broker has a message, or with its reason for refusing it."""
+Answered = Callable[[int], None]
+"""Takes the broker's reason code, which from 0x80 on is a refusal."""
 
 
 class ConnectionLost(Exception):
     """The connection could not be made, or has ended. The message names the cause for an operator."""
 
+    def __init__(self, message: str, *, closed: bool = False, code: int | None = None) -> None:
+        super().__init__(message)
+        self.closed = closed
+        """The other side ended it, as opposed to falling silent."""
+        self.code = code
+        """The reason that an MQTT 5 broker gave."""
 
-class _MaybeOlderBroker(ConnectionLost):
+
+class MaybeOlderBroker(ConnectionLost):
     pass
-
-
-@dataclass(frozen=True, slots=True)
-class Will:
-    topic: str
-    payload: bytes
-    retain: bool
-    registering: Callable[[], Awaitable[None]] | None = None
-    """Awaited when a broker has been reached, before the CONNECT packet goes out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,148 +56,122 @@ class Message:
 
 
 class Connection:
-    def __init__(self, broker: Broker, client_id: str, version5: bool) -> None:
+    def __init__(
+        self, client: Client, broker: Broker, version5: bool, keepalive: float, retain: bool, qos: int
+    ) -> None:
         self.broker = broker
         self.version5 = version5
         self.on_message: Callable[[Message], None] = lambda _: None
+        # What the broker allows, as far as its CONNACK says.
+        self.retain = retain
+        self.qos = qos
+        self.wildcards = True
+        self.most_in_flight = 65_535
+        self.most_bytes = _LARGEST_PACKET
+        self.keepalive = keepalive
+        self._client = client
         self._loop = asyncio.get_running_loop()
         self._accepted = False
+        self._retains_will = False
         self._answered = asyncio.Event()
         self._closed = asyncio.Event()
         self._error = ConnectionLost("closed")
-        self._in_flight: dict[int, Acknowledged] = {}
-        self._requests: dict[int, asyncio.Future[list[ReasonCode]]] = {}
-        self._most_in_flight = _MOST_IN_FLIGHT
-        self._most_bytes = 268_435_455
+        self._unanswered: dict[int, Answered] = {}
+        self._pings: deque[tuple[float, int, Callable[[], None] | None]] = deque()
+        """For each that is unanswered: when it went, and how many bytes may lie unanswered just before it."""
+        self._unconfirmed = 0
+        self._heard = self._spoke = self._loop.time()
         self._descriptor = -1
         self._flushing = False
         self._blocked = False
         self._timer: asyncio.TimerHandle | None = None
-        self._client = mqtt.Client(
-            CallbackAPIVersion.VERSION2,
-            client_id,
-            protocol=MQTTProtocolVersion.MQTTv5 if version5 else MQTTProtocolVersion.MQTTv311,
-            transport="websockets" if broker.websocket else "tcp",
-            reconnect_on_failure=False,
-        )
-
-    @classmethod
-    async def open(
-        cls, settings: MqttSettings, broker: Broker, client_id: str, will: Callable[[], Will | None]
-    ) -> Self:
-        """`will` is asked once for each CONNECT packet. Raises ConnectionLost."""
-        if settings.version != "3.1.1":
-            try:
-                return await cls(broker, client_id, version5=True)._connect(settings, will())
-            except _MaybeOlderBroker:
-                if settings.version == "5":
-                    raise
-        return await cls(broker, client_id, version5=False)._connect(settings, will())
 
     @property
-    def has_room(self) -> bool:
-        return len(self._in_flight) < self._most_in_flight and not self._closed.is_set()
+    def is_open(self) -> bool:
+        return not self._closed.is_set()
 
     @property
-    def idle(self) -> bool:
-        return not self._in_flight
+    def in_flight(self) -> int:
+        return len(self._unanswered)
 
-    def publish(
-        self,
-        topic: str,
-        payload: bytes,
-        acknowledged: Acknowledged | None = None,
-        *,
-        retain: bool = False,
-        correlation: bytes | None = None,
-    ) -> bool:
-        """At QoS 1 if there is somebody to tell, else at QoS 0. False if it is too large for the broker."""
-        if len(payload) + len(topic) * 4 + len(correlation or b"") + _PACKET_OVERHEAD > self._most_bytes:
-            if acknowledged:
-                self._loop.call_soon(acknowledged, f"it takes packets of at most {self._most_bytes} bytes")
-            return False
-        properties = None
-        if correlation is not None and self.version5:
-            properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
-            properties.CorrelationData = correlation
-        sent = self._client.publish(topic, payload, 1 if acknowledged else 0, retain, properties)
-        if sent.rc:
-            self._end(ConnectionLost(f"publishing failed: {mqtt.error_string(sent.rc)}"))
-        elif acknowledged:
-            self._in_flight[sent.mid] = acknowledged
-        return True
+    async def start(self, timeout: float, retains_will: bool) -> None:
+        """Send the CONNECT packet that waits in the client, and await the answer. Raises ConnectionLost."""
+        self._retains_will = retains_will
+        self._attach()
+        try:
+            await asyncio.wait_for(self._answered.wait(), timeout)
+        except TimeoutError:
+            self._end(MaybeOlderBroker("it took the connection but does not answer in MQTT"))
+        if self._closed.is_set():
+            raise self._error
+        self._keep_alive()
 
-    async def subscribe(self, topic: str, *, commands: bool = False) -> str | None:
-        """Return the broker's reason if it refuses.
+    def overhead(self, packet: Packet) -> int:
+        """The bytes that a PUBLISH has beside its payload, if its length takes two."""
+        properties = 0
+        if self.version5:
+            properties = 1 if packet.correlation is None else len(packet.correlation) + 6
+        return 5 + len(packet.topic.encode()) + 2 * min(packet.qos, self.qos) + properties
 
-        For `commands`, MQTT 5 replays no retained message, and marks a live one that asks to be retained.
-        """
-        if commands and self.version5:
-            options = SubscribeOptions(
-                1, retainAsPublished=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND
-            )
-            _, mid = self._client.subscribe(topic, options=options)
+    def send(self, packet: Packet, answered: Answered | None = None) -> bool:
+        """Publish or subscribe. Return whether an answer is to come; QoS 0 has none."""
+        if packet.payload is None:
+            mid = self._subscribe(packet)
         else:
-            _, mid = self._client.subscribe(topic, qos=1)
-        return next((str(code).lower() for code in await self._answer_to(mid) if code.is_failure), None)
+            mid = self._publish(packet, packet.payload)
+            self._unconfirmed = len(packet.payload) + (0 if mid else self._unconfirmed)
+        self._spoke = self._loop.time()
+        if mid and answered:
+            self._unanswered[mid] = answered
+        return bool(mid)
 
-    async def round_trip(self, unused_topic: str) -> None:
-        """Return once the broker has read all that was sent so far, which QoS 0 alone never tells."""
-        await self._answer_to(self._client.unsubscribe(unused_topic)[1])
+    def ping(self, answered: Callable[[], None] | None = None) -> None:
+        """The answer shows that the broker has read all that was sent before, which QoS 0 never tells."""
+        self._spoke = self._loop.time()
+        self._pings.append((self._spoke, self._unconfirmed, answered))
+        self._unconfirmed = 0
+        self._client.ping()
 
     async def watch(self) -> None:
         """Raise ConnectionLost when the connection ends."""
         await self._closed.wait()
         raise self._error
 
-    def close(self, *, with_will: bool = True) -> None:
-        """Without the will only if its message has been published in so many words."""
-        if not self._closed.is_set() and (self.version5 or not with_will):
+    def close(self, *, with_will: bool = True, reason: str = "closed") -> None:
+        """Without the will only if its message has been published in so many words, or we come
+        straight back.
+        """
+        if self.is_open and (self.version5 or not with_will):
             name = "Disconnect with will message" if with_will else "Normal disconnection"
+            self._client.on_disconnect = None
             self._client.disconnect(ReasonCode(PacketTypes.DISCONNECT, name) if self.version5 else None)
             self._client.loop_write()
-        self._end(ConnectionLost("closed"))
+        self.abort(reason)
 
-    async def _connect(self, settings: MqttSettings, will: Will | None) -> Self:
-        client = self._client
-        client.max_inflight_messages = 0
-        client.connect_timeout = _CONNECT_TIMEOUT
-        if will:
-            client.will_set(will.topic, will.payload, 1, will.retain)
-        dialled: Future[None] = Future()
-        # Not the loop's executor, which is waited for at exit: a name lookup can block for a long time.
-        threading.Thread(target=self._dial, args=(settings, dialled), name="mqtt", daemon=True).start()
-        await asyncio.wrap_future(dialled)
-        try:
-            if will and will.registering:
-                await will.registering()
-            self._attach()
-            await asyncio.wait_for(self._answered.wait(), _CONNECT_TIMEOUT)
-        except TimeoutError:
-            self._end(_MaybeOlderBroker("it took the connection but does not answer in MQTT"))
-        except BaseException:
-            self._end(ConnectionLost("closed"))
-            raise
-        if self._closed.is_set():
-            raise self._error
-        return self
+    def abort(self, reason: str = "closed") -> None:
+        self._end(ConnectionLost(reason))
 
-    def _dial(self, settings: MqttSettings, dialled: Future[None]) -> None:
-        client, broker = self._client, self.broker
-        if not dialled.set_running_or_notify_cancel():
-            return
-        try:
-            client.username_pw_set(*settings.credentials(broker))
-            if broker.tls:
-                client.tls_set_context(settings.tls.context())
-            if broker.websocket:
-                client.ws_set_options(broker.path or "/mqtt")
-            client.on_socket_register_write = lambda *_: None  # CONNECT waits for the loop to send it
-            client.connect(broker.host, broker.port, round(settings.keepalive))
-        except Exception as error:  # paho raises several unrelated kinds, and each must reach the loop
-            dialled.set_exception(ConnectionLost(_explain(error)))
-        else:
-            dialled.set_result(None)
+    def _publish(self, packet: Packet, payload: bytes) -> int | None:
+        properties, qos = None, min(packet.qos, self.qos)
+        if packet.correlation is not None and self.version5:
+            properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+            properties.CorrelationData = packet.correlation
+        while True:  # past packet ids that the broker never answered
+            sent = self._client.publish(packet.topic, payload, qos, packet.retain and self.retain, properties)
+            if sent.rc != mqtt.MQTT_ERR_QUEUE_SIZE:
+                break
+        if sent.rc:
+            self.abort(f"publishing failed: {mqtt.error_string(sent.rc)}")
+        return sent.mid if qos else None
+
+    def _subscribe(self, packet: Packet) -> int | None:
+        if packet.retain or not self.version5:
+            return self._client.subscribe(packet.topic, qos=1)[1]
+        # MQTT 5 can hold back what is retained, and mark a live message that asks to be.
+        options = SubscribeOptions(
+            1, retainAsPublished=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND
+        )
+        return self._client.subscribe(packet.topic, options=options)[1]
 
     def _attach(self) -> None:
         client, sock = self._client, self._client.socket()
@@ -212,13 +182,13 @@ class Connection:
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
         client.on_message = self._on_message
-        client.on_publish = self._on_publish
-        client.on_subscribe = client.on_unsubscribe = self._on_answer
+        client.on_puback = self._on_answer
+        client.on_subscribe = lambda _client, _data, mid, codes, _: self._on_answer(mid, codes[0].value)
+        client.on_pong = self._on_pong
         client.on_socket_close = lambda *_: self._detach()
         client.on_socket_register_write = lambda *_: self._flush_soon()
         self._loop.add_reader(self._descriptor, self._read)
         self._flush_soon()
-        self._tick()
 
     def _detach(self) -> None:
         if self._descriptor >= 0:
@@ -227,10 +197,11 @@ class Connection:
             self._descriptor = -1
 
     def _read(self) -> None:
+        self._heard = self._loop.time()
         try:
             self._client.loop_read()
         except Exception as error:  # a malformed packet must end this connection, not wedge the loop
-            self._end(ConnectionLost(f"it sent something that is not MQTT ({error!r})"))
+            self.abort(f"it sent something that is not MQTT ({error!r})")
         # TLS may hold bytes that the socket no longer shows.
         if self._descriptor >= 0 and getattr(self._client.socket(), "pending", int)():
             self._loop.call_soon(self._read)
@@ -251,15 +222,19 @@ class Connection:
             else:
                 self._loop.remove_writer(self._descriptor)
 
-    def _tick(self) -> None:
-        self._timer = self._loop.call_later(min(1, self._client.keepalive / 4), self._tick)
-        self._client.loop_misc()
-
-    async def _answer_to(self, mid: int | None) -> list[ReasonCode]:
-        if mid is None or self._closed.is_set():
-            raise self._error
-        self._requests[mid] = self._loop.create_future()
-        return await self._requests[mid]
+    def _keep_alive(self) -> None:
+        """Our own, since paho's takes a slow uplink for a dead one, and mishandles the server's
+        keep-alive.
+        """
+        now, step = self._loop.time(), min(1, self.keepalive / 4)
+        self._timer = self._loop.call_later(step, self._keep_alive)
+        if self._pings:
+            sent, ahead, _ = self._pings[0]
+            if now > max(sent, self._heard) + self.keepalive + ahead / _SLOWEST_UPLINK:
+                self.abort("it stopped answering (keep-alive timeout)")
+                return
+        if now + step > min(self._spoke, now if self._pings else self._heard) + self.keepalive:
+            self.ping()
 
     def _end(self, error: ConnectionLost) -> None:
         if self._closed.is_set():
@@ -272,64 +247,48 @@ class Connection:
             self._timer.cancel()
         if sock := self._client.socket():
             sock.close()
-        for request in self._requests.values():
-            if not request.done():
-                request.set_exception(error)
 
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, code: ReasonCode, properties: Any) -> None:
         if not code.is_failure:
             self._accepted = True
-            self._most_in_flight = min(
-                _MOST_IN_FLIGHT, getattr(properties, "ReceiveMaximum", _MOST_IN_FLIGHT)
-            )
-            self._most_bytes = getattr(properties, "MaximumPacketSize", self._most_bytes)
+            self.retain &= bool(getattr(properties, "RetainAvailable", True))
+            self.qos = min(self.qos, getattr(properties, "MaximumQoS", 1))
+            self.wildcards = bool(getattr(properties, "WildcardSubscriptionAvailable", True))
+            self.most_in_flight = getattr(properties, "ReceiveMaximum", self.most_in_flight)
+            self.most_bytes = getattr(properties, "MaximumPacketSize", self.most_bytes)
+            # With 0 the broker needs no pings, but we still need them to notice a dead path.
+            self.keepalive = min(self.keepalive, getattr(properties, "ServerKeepAlive", 0) or self.keepalive)
             self._answered.set()
         elif code == "Unsupported protocol version":
-            self._end(_MaybeOlderBroker("it does not speak this MQTT version; see mqtt.version"))
+            self._end(MaybeOlderBroker("it does not speak this MQTT version; see the setting `version`"))
         elif str(code) in ("Bad user name or password", "Not authorized"):
-            self._end(
-                ConnectionLost(f"it refused our username, password or certificate ({str(code).lower()})")
-            )
+            self.abort(f"it refused our username, password or certificate ({str(code).lower()})")
         else:
-            self._end(ConnectionLost(f"it refused the connection ({str(code).lower()})"))
+            self._end(ConnectionLost(f"it refused the connection ({str(code).lower()})", code=code.value))
 
     def _on_disconnect(
         self, _client: Any, _data: Any, flags: Any, code: ReasonCode, _properties: Any
     ) -> None:
         if not self._accepted:
             need = "a client certificate that it trusts" if self.broker.tls else "TLS (mqtts://)"
-            self._end(_MaybeOlderBroker(f"it closed the connection unanswered; does it need {need}?"))
-        elif code == "Keep alive timeout":
-            self._end(ConnectionLost("it stopped answering (keep-alive timeout)"))
+            other = ", or `retain: false` because it keeps no retained messages" * self._retains_will
+            self._end(MaybeOlderBroker(f"it closed the connection unanswered; does it need {need}{other}?"))
+        elif flags.is_disconnect_packet_from_server:
+            message = f"it closed the connection ({str(code).lower()})"
+            self._end(ConnectionLost(message, closed=True, code=code.value))
         else:
-            why = f" ({str(code).lower()})" if flags.is_disconnect_packet_from_server else ""
-            self._end(ConnectionLost(f"it closed the connection{why}"))
+            self._end(ConnectionLost("it closed the connection", closed=True))
 
-    def _on_publish(self, _client: Any, _data: Any, mid: int, code: ReasonCode, _properties: Any) -> None:
-        if acknowledged := self._in_flight.pop(mid, None):
-            self._loop.call_soon(acknowledged, str(code).lower() if code.is_failure else None)
+    def _on_answer(self, mid: int, code: int) -> None:
+        if answered := self._unanswered.pop(mid, None):
+            answered(code)
 
-    def _on_answer(
-        self, _client: Any, _data: Any, mid: int, codes: list[ReasonCode], _properties: Any
-    ) -> None:
-        if (request := self._requests.pop(mid, None)) and not request.done():
-            request.set_result(codes)
+    def _on_pong(self) -> None:
+        if self._pings and (answered := self._pings.popleft()[2]):
+            answered()
 
     def _on_message(self, _client: Any, _data: Any, received: mqtt.MQTTMessage) -> None:
         extras = (getattr(received.properties, name, None) for name in _MESSAGE_PROPERTIES)
         with suppress(UnicodeDecodeError):  # no topic of ours
             message = Message(received.topic, bytes(received.payload), bool(received.retain), *extras)
             self._loop.call_soon(self.on_message, message)
-
-
-_MESSAGE_PROPERTIES = ("MessageExpiryInterval", "ResponseTopic", "CorrelationData")
-
-
-def _explain(error: Exception) -> str:
-    if isinstance(error, ssl.SSLCertVerificationError):
-        return f"its certificate is not trusted ({error.verify_message}); see mqtt.tls.ca_file"
-    if isinstance(error, ssl.SSLError):
-        return f"TLS failed ({(error.reason or str(error)).replace('_', ' ').lower()})"
-    if isinstance(error, OSError):
-        return f"{error.filename}: {describe(error)}" if error.filename else describe(error)
-    return str(error)

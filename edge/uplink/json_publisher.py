@@ -1,193 +1,264 @@
 """The JSON topics."""
 
-import asyncio
-from collections import deque
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import orjson
 
+from edge import clock
 from edge.protocols.device import Device
-from edge.protocols.tag import Tag
-from edge.state import DeviceState, LiveState
-from edge.storage.journal import Journal
-from edge.storage.journal_tables import Entry
-from edge.tasks import first_of
+from edge.state import MAIN, DeviceState, Presence
 from edge.units import now_ms
-from edge.uplink.connection import Connection, Message, Will
-from edge.uplink.outbox import Outbox
-from edge.uplink.publisher import Commands, Publisher, UplinkSettings
-from topics import messages
+from edge.uplink.connection import Connection, Message
+from edge.uplink.descriptions import meta, widest_values
+from edge.uplink.dialling import Will
+from edge.uplink.outbox import Offer
+from edge.uplink.output import Output
+from edge.uplink.parcel import Packet, Parcel, Room
+from edge.uplink.platforms import platform_named
+from edge.uplink.publisher import Context, Publisher, takes_changes
+from edge.uplink.retained import Retained
+from topics import messages, parts
 from topics.commands import Rejection, parse_command
-from topics.names import MAX_NAME, Topics
+from topics.names import MAX_NAME
 
-_MOST_RESULTS = 10_000
-_RETRY_REFUSED = 60.0
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class _Result:
-    topic: str
-    payload: bytes
-    correlation: bytes | None
+_OWN_LEVELS = ("cmd", "data", "event", "latest", "meta", "result", "state", "tags")
+_EARLY_REMINDERS, _REMIND_EVERY = 4, 60.0
 
 
 class JsonPublisher(Publisher):
     """Sends results first, then retained messages, then the journal."""
 
-    def __init__(
-        self, settings: UplinkSettings, journal: Journal, live: LiveState, commands: Commands
-    ) -> None:
-        super().__init__(settings, journal, live, commands)
-        identity = settings.identity
-        self._topics = Topics(settings.mqtt.prefix_for(identity.node), identity.shard)
-        self._retained: dict[str, bytes] = {}
-        self._unsent: dict[str, None] = {}
-        self._uncommitted: dict[str, tuple[int, bytes]] = {}
+    retained_kinds: ClassVar[tuple[str, ...]] = ("meta", "state", "latest")
+    broker_keeps_retained: ClassVar[bool] = True
+
+    def __init__(self, output: Output, context: Context) -> None:
+        super().__init__(output, context)
+        self._topics = output.topics
+        self._retained = Retained(
+            self._journal.notes,
+            output.name,
+            context.wakeup,
+            self._fit,
+            platform_named(output.mqtt.platform).retained_gap,
+            self.broker_keeps_retained,
+        )
+        self._uncommitted: dict[str, tuple[int, str, bytes]] = {}
         """Snapshots that wait for the message whose `seq` they show, which a crash could yet undo."""
-        self._results: deque[_Result] = deque(maxlen=_MOST_RESULTS)
-        self._results_in_flight: dict[_Result, None] = {}
-        self._connection: Connection | None = None
-        self._data_refused = asyncio.Event()
+        self._durable = True
+        self._reminders: Iterator[float] = iter(())
+        self._remind_at = math.inf
+        if not self._retained.use_prefix(self._topics.prefix) and output.name == MAIN:
+            for device in self._journal.devices_known():  # the journal is older than these notes
+                self._retained.own(
+                    device, (self._topic(device, kind) for kind in JsonPublisher.retained_kinds)
+                )
+
+    @classmethod
+    def prepare(cls, output: Output, state: DeviceState, read_only: bool) -> None:
+        cls._meta(output, state, read_only)
+
+    @classmethod
+    def largest(cls, output: Output, device: Device) -> Iterable[tuple[str, int, bool]]:
+        yield "meta", len(meta(device, output.mqtt.commands, output.mqtt.commands)), True
+        if "latest" in cls.retained_kinds:
+            yield "data", len(messages.data(now_ms(), "0" * 8, 10**9, widest_values(device), {})), True
 
     def will(self) -> Will:
-        return Will(self._topics.status, messages.status(False), retain=True)
+        return Will(self.farewell()[0])
 
-    async def serve(self, connection: Connection) -> None:
-        connection.on_message = partial(self._receive, connection)
-        await self._subscribe(connection, self._topics.commands)
-        # The broker may have lost its retained messages. Status goes last, since it vouches for each state.
-        self._retained.pop(self._topics.status, None)
-        self._retained[self._topics.status] = messages.status(True)
-        self._unsent = dict.fromkeys(self._retained)
-        self._connection = connection
-        try:
-            while True:
-                await first_of(self._pump(partial(self._send, connection)), self._time_to_retry())
-        finally:
-            self._connection = None
-            self._results.extendleft(reversed(self._results_in_flight))
-            self._results_in_flight = {}
+    def farewell(self) -> tuple[Packet, bool]:
+        return Packet(self._status_topic, messages.status(False), retain=self.broker_keeps_retained), False
 
-    async def goodbye(self, connection: Connection) -> None:
-        said = asyncio.Event()
-        connection.publish(self._topics.status, messages.status(False), lambda _: said.set(), retain=True)
-        await said.wait()
-        connection.close(with_will=False)
+    def begin(self, connection: Connection) -> None:
+        super().begin(connection)
+        self._retained.retains = connection.retain and self.broker_keeps_retained
+        first = self._context.state.connections <= 1
+        self._retained.restart(everything=self.broker_keeps_retained, last=self._status_topic)
+        self._say_online()
+        # Another broker of a cluster or a bridge may publish our old will after this, whenever it notices.
+        if len(self._output.mqtt.url) > 1 or (self.broker_keeps_retained and not first):
+            self._reminders = self._reminder_pauses(connection.keepalive)
+            self._remind_at = self._now() + next(self._reminders)
+
+    def end(self) -> None:
+        super().end()
+        self._retained.store()
+
+    def tick(self) -> None:
+        self._retained.store()
+        if self._connection and self._now() >= self._remind_at:
+            self._remind_at = self._now() + next(self._reminders, math.inf)
+            self._say_online()
+
+    def next(self) -> Parcel | None:
+        if self._durable == self._journal.suspended:
+            self._say_online()
+        if self._uncommitted:
+            self._release_snapshots()
+        if parcel := self._retained.next():
+            return parcel
+        if self._outbox is None or (offer := self._outbox.take()) is None:
+            return None
+        entry = offer.entry
+        topic = self._topic(entry.device, entry.kind)
+        return Parcel(
+            partial(self._charged, offer, topic), offer.done, topic, entry.device, entry.id, offer.again
+        )
 
     @property
     def drained(self) -> bool:
-        connection = self._connection
-        return connection is None or (
-            super().drained and connection.idle and not (self._results or self._unsent)
+        return super().drained and not (
+            self._connection and (self._retained.busy or self._context.results.busy)
         )
 
-    def succeed(self, previous: Publisher) -> None:
-        super().succeed(previous)
-        if isinstance(previous, JsonPublisher):
-            self._results = previous._results
-            for name in self._live.devices:
-                if latest := previous._retained.get(previous._topics.of(name, "latest")):
-                    self._retain(self._topics.of(name, "latest"), latest)
-                if waiting := previous._uncommitted.get(previous._topics.of(name, "latest")):
-                    self._uncommitted[self._topics.of(name, "latest")] = waiting
-
-    def devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        for name in before.keys() - self._live.devices.keys():
-            for kind in ("meta", "state", "latest"):
-                topic = self._topics.of(name, kind)
-                self._uncommitted.pop(topic, None)
-                if name in self._live.elsewhere:  # its topics are another shard's now
-                    self._retained.pop(topic, None)
-                    self._unsent.pop(topic, None)
-                else:
-                    self._retain(topic, b"")
-        for name, state in self._live.devices.items():
-            if before.get(name) is not state:
-                self._retain(self._topics.of(name, "meta"), _meta(state.device, self._live.read_only))
-                if name not in before:
-                    self.state_changed(state)
+    @property
+    def held(self) -> dict[str, tuple[int, str]]:
+        return super().held | self._retained.held
 
     def state_changed(self, state: DeviceState) -> None:
         reason = state.last_error[1] if state.last_error and not state.online else None
         payload = messages.state(
-            now_ms(), bool(state.online), state.mode, self._topics.status, state.details, reason
+            now_ms(), state.online, state.mode, self._topics.status, state.details, reason
         )
-        self._retain(self._topics.of(state.device.name, "state"), payload)
+        self._retain(state.device.name, "state", payload)
 
     def snapshot(self, state: DeviceState, ts: int) -> None:
-        name, journal = state.device.name, self._journal
-        payload = messages.latest(ts, journal.epoch, journal.seq(name, "data"), state.values, state.errors)
-        self._uncommitted[self._topics.of(name, "latest")] = (journal.last_id, payload)
-        self._wake.set()
+        if "latest" in self.retained_kinds:
+            name, journal = state.device.name, self._journal
+            payload = messages.latest(
+                ts, journal.epoch, journal.seq(name, "data"), state.values, state.errors
+            )
+            self._uncommitted[name] = (journal.last_id, journal.epoch, payload)
 
-    def _retain(self, topic: str, payload: bytes) -> None:
-        self._retained[topic] = payload
-        self._unsent[topic] = None
-        self._wake.set()
+    def clock_set(self) -> None:
+        for state in self.devices.values():
+            self.state_changed(state)
+            self._snapshot_again(state)
 
-    def _send(self, connection: Connection, outbox: Outbox) -> None:
-        for topic, (record_id, payload) in list(self._uncommitted.items()):
-            if record_id <= self._journal.committed_id:
-                del self._uncommitted[topic]
-                self._retain(topic, payload)
-        while connection.has_room:
-            if self._results:
-                result = self._results.popleft()
-                self._results_in_flight[result] = None
-                done = partial(self._result_sent, result)
-                connection.publish(result.topic, result.payload, done, correlation=result.correlation)
-            elif self._unsent:
-                del self._unsent[topic := next(iter(self._unsent))]
-                connection.publish(topic, self._retained[topic], partial(self._sent, topic), retain=True)
-            elif record := outbox.take():
-                topic = self._topics.of(record.device, record.kind)
-                connection.publish(topic, record.payload, partial(self._record_sent, outbox, record, topic))
+    @property
+    def _status_topic(self) -> str:
+        return self._topics.status
+
+    def _topic(self, device: str, kind: str) -> str:
+        return self._topics.of(device, kind)
+
+    def _owned_topics(self, state: DeviceState) -> Iterable[str]:
+        return (self._topic(state.device.name, kind) for kind in self.retained_kinds)
+
+    def _packets(self, offer: Offer, topic: str, room: Room) -> Sequence[Packet]:
+        return self._fitted(Packet(topic, offer.entry.payload), room)
+
+    def _charged(self, offer: Offer, topic: str, room: Room) -> Sequence[Packet]:
+        packets = self._packets(offer, topic, room)
+        if self._outbox:
+            self._outbox.charge(len(packets))
+        return packets
+
+    def _fitted(self, packet: Packet, room: Room) -> list[Packet]:
+        assert packet.payload is not None
+        if len(packet.payload) <= (size := room(packet)):
+            return [packet]
+        return [packet._replace(payload=part) for part in self._fit(packet.topic, packet.payload, size)]
+
+    def _fit(self, topic: str, payload: bytes, room: int) -> list[bytes]:
+        divided = parts.divided(orjson.loads(payload), room)
+        self._throttle.log(
+            "divided",
+            f"{self._output.label}a message of {len(payload):,} bytes on {topic} is above the limit, "
+            f"so it is published in {len(divided)} parts, as others like it will be. "
+            "Consumers must not take the later parts for repeats",
+        )
+        return divided
+
+    @staticmethod
+    def _meta(output: Output, state: DeviceState, read_only: bool) -> bytes:
+        key = ("meta", output.mqtt.commands, takes_changes(output, state.device, read_only))
+        if key not in state.derived:
+            state.derived[key] = meta(state.device, *key[1:])
+        payload: bytes = state.derived[key]
+        return payload
+
+    def _retain(self, device: str, kind: str, payload: bytes) -> None:
+        self._retained.set(device, self._topic(device, kind), payload)
+
+    def _say_online(self) -> None:
+        self._durable = not self._journal.suspended
+        self._retained.set("", self._status_topic, messages.status(True, self._durable))
+
+    def _reminder_pauses(self, keepalive: float) -> Iterator[float]:
+        yield from [keepalive] * _EARLY_REMINDERS
+        while len(self._output.mqtt.url) > 1:
+            keepalive = min(2 * keepalive, max(keepalive, _REMIND_EVERY))
+            yield keepalive
+
+    def _release_snapshots(self) -> None:
+        for name, (number, epoch, payload) in list(self._uncommitted.items()):
+            if epoch != self._journal.epoch:
+                del self._uncommitted[name]
+                self._snapshot_again(self.devices[name])
+                self._wake()
+            elif number <= self._journal.readable_id:
+                del self._uncommitted[name]
+                self._retain(name, "latest", payload)
+
+    def _snapshot_again(self, state: DeviceState) -> None:
+        if state.presence is not Presence.UNKNOWN and len(state.values) == len(state.device.tags):
+            read_at = max(state.read_at.values(), default=0) if state.online else 0
+            self.snapshot(state, read_at if clock.is_plausible(read_at) else now_ms())
+
+    def _devices_changed(self, before: Mapping[str, DeviceState]) -> None:
+        for name in {*before, *self._retained.devices()} - self.devices.keys():
+            self._uncommitted.pop(name, None)
+            if name in self._live.elsewhere:
+                self._retained.abandon(name)
             else:
-                return
+                self._retained.own(name, ())
+        for name, state in self.devices.items():
+            if before.get(name) is not state:
+                self._retained.own(name, self._owned_topics(state))
+                self._retain(name, "meta", self._meta(self._output, state, self._live.read_only))
+            if name not in before:
+                self.state_changed(state)
+                self._snapshot_again(state)
 
-    def _sent(self, topic: str, refusal: str | None) -> None:
-        if refusal:
-            self._refused("message on", topic, refusal)
-        self._wake.set()
+    def _topics_to_hear(self, connection: Connection) -> Iterator[Packet]:
+        if not self._output.mqtt.commands:
+            return
+        if connection.wildcards and self._output.mqtt.devices is None:
+            yield Packet(self._topics.commands)
+            return
+        for name, state in self.devices.items():
+            commands = self._topics.of(name, "cmd")
+            if connection.wildcards:
+                yield Packet(f"{commands}/#")
+                continue
+            tags = (
+                tag.name for tag in state.device.tags.values() if tag.writable and _is_plain(f"/{tag.name}")
+            )
+            for action in ("write", "read", *state.device.allowed, *(f"write/{tag}" for tag in tags)):
+                yield Packet(f"{commands}/{action}")
 
-    def _result_sent(self, result: _Result, refusal: str | None) -> None:
-        self._results_in_flight.pop(result, None)
-        self._sent(result.topic, refusal)
-
-    def _record_sent(self, outbox: Outbox, record: Entry, topic: str, refusal: str | None) -> None:
-        outbox.release(record)
-        if refusal:
-            self._refused("message on", topic, refusal)
-            self._data_refused.set()
-        else:
-            self._journal.settle((record.id,))
-
-    async def _time_to_retry(self) -> None:
-        """Refused data stays in the journal, and is offered again in case the broker's ACL was mended."""
-        await self._data_refused.wait()
-        await asyncio.sleep(_RETRY_REFUSED)
-        while self._outbox and not self._outbox.passed(self._journal.committed_id):
-            await asyncio.sleep(0.05)
-        self._data_refused.clear()
-
-    def _receive(self, connection: Connection, message: Message) -> None:
+    def _receive(self, message: Message) -> None:
         target = self._topics.command(message.topic)
-        if target is None or not message.payload or not self._owns(target.device):
+        if target is None or not message.payload or not self._answers_for(target.device):
             return
-        if not self._is_live(connection, message):
-            return
-        if len(target.device) > MAX_NAME:
-            return  # no device is called so, and its result's topic could be too long to publish
+        if not self._is_live(message) or len(target.device) > MAX_NAME:
+            return  # no device has so long a name, and its result's topic could be too long to publish
         command = parse_command(target.device, target.action[:MAX_NAME], target.tag, message.payload)
         command = replace(command, lifetime=message.lifetime)
         if message.retained:
             command = replace(command, rejection=Rejection.retained())
-        self._commands.submit(
+        self._submit(
             command, partial(self._reply, target.device, message.response_topic, message.correlation)
         )
+
+    def _answers_for(self, device: str) -> bool:
+        """A command is answered by its device's shard, or by the first if there is no such device."""
+        return device in self._live.devices or (device not in self._live.elsewhere and not self._output.shard)
 
     def _reply(
         self, device: str, response_topic: str | None, correlation: bytes | None, result: Mapping[str, Any]
@@ -195,42 +266,19 @@ class JsonPublisher(Publisher):
         topics = [self._topics.of(device, "result")]
         if response_topic and self._may_answer_on(response_topic):
             topics.append(response_topic)
-        if len(self._results) == _MOST_RESULTS:
-            self._throttle.log(
-                "results", "results come faster than the broker takes them; the oldest are dropped"
-            )
-        self._results += (_Result(topic, orjson.dumps(result), correlation) for topic in topics)
-        self._wake.set()
+        for topic in topics:
+            packet = Packet(topic, orjson.dumps(result), correlation=correlation)
+            self._context.results.add(topic, device, partial(self._fitted, packet))
 
     def _may_answer_on(self, topic: str) -> bool:
         """A sender must not have us publish, with our rights, what passes for data or for a command."""
         levels = topic.split("/")
-        if topic.startswith(self._topics.prefix + "/"):
-            own = levels[self._topics.prefix.count("/") + 1 :]
-            return len(own) > 1 and own[0] == "reply" and own[1] not in _OWN_LEVELS and _is_plain(topic)
+        for prefix in filter(None, (self._topics.prefix, self._topics.data_prefix)):
+            if topic.startswith(prefix + "/"):
+                own = levels[prefix.count("/") + 1 :]
+                return len(own) > 1 and own[0] == "reply" and own[1] not in _OWN_LEVELS and _is_plain(topic)
         return "cmd" not in levels and levels[0] != "spBv1.0" and _is_plain(topic)
-
-
-_OWN_LEVELS = ("cmd", "data", "event", "latest", "meta", "result", "state")
 
 
 def _is_plain(topic: str) -> bool:
     return topic.isprintable() and not topic.startswith("$") and not any(sign in topic for sign in "+#")
-
-
-def _describe(tag: Tag, read_only: bool) -> dict[str, Any]:
-    shape = tag.codec.shape
-    always = {"address": tag.address.text, "type": shape.type, "writable": tag.writable and not read_only}
-    given = {"unit": tag.unit, "min": tag.min, "max": tag.max, "description": tag.description}
-    scaling = {"scale": shape.scale, "offset": shape.offset} if tag.codec.scaled else {}
-    return always | {key: value for key, value in given.items() if value is not None} | scaling
-
-
-def _meta(device: Device, read_only: bool) -> bytes:
-    tags = {name: _describe(tag, read_only) for name, tag in device.tags.items()}
-    actions = {
-        name: {"summary": action.summary, "arguments": action.arguments.model_json_schema()}
-        for name, action in device.allowed.items()
-        if not (read_only and action.changes)
-    }
-    return messages.meta(device.protocol, tags, actions)

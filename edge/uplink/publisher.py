@@ -1,21 +1,27 @@
-"""What the JSON and Sparkplug formats have in common."""
+"""What every format has in common: it makes parcels for delivery, and commands of what it hears."""
 
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
 
 from edge.logs import Throttle
-from edge.state import DeviceState, LiveState
+from edge.protocols.device import Device
+from edge.state import DeviceState, LiveState, OutputState
 from edge.storage.journal import Journal
-from edge.storage.settings import JournalSettings
-from edge.tasks import first_of
-from edge.uplink.connection import Connection, Message, Will
+from edge.suggestions import suggestion
+from edge.tasks import Wakeup
+from edge.uplink.connection import Connection, Message
+from edge.uplink.dialling import Will
 from edge.uplink.outbox import Outbox
-from edge.uplink.settings import MqttSettings, SparkplugSettings
-from topics.commands import Command, Reply
+from edge.uplink.output import Output
+from edge.uplink.parcel import Packet, Parcel
+from edge.uplink.results import Results
+from edge.uplink.subscriptions import Subscriptions
+from topics.commands import Command, Rejection, Reply
+from topics.messages import Values
 
 log = logging.getLogger(__name__)
 
@@ -30,20 +36,15 @@ class Commands(Protocol):
 
 
 @dataclass(frozen=True, slots=True)
-class Identity:
-    node: str
-    shard: int | None = None
+class Context:
+    """What a publisher works with. It outlasts a change of the output's settings."""
 
-    def numbered(self, name: str) -> str:
-        return name if self.shard is None else f"{name}-{self.shard}"
-
-
-@dataclass(frozen=True, slots=True)
-class UplinkSettings:
-    identity: Identity
-    mqtt: MqttSettings
-    journal: JournalSettings
-    sparkplug: SparkplugSettings | None
+    journal: Journal
+    live: LiveState
+    commands: Commands
+    state: OutputState
+    wakeup: Wakeup
+    results: Results
 
 
 class NextBroker(Exception):
@@ -51,79 +52,140 @@ class NextBroker(Exception):
 
 
 class Publisher(ABC):
-    def __init__(
-        self, settings: UplinkSettings, journal: Journal, live: LiveState, commands: Commands
-    ) -> None:
-        self._settings = settings
-        self._journal = journal
-        self._live = live
-        self._commands = commands
-        self._wake = asyncio.Event()
+    needs_every_value: ClassVar[bool] = False
+    """Whether only data messages show values, so that a new output must have all of them read again."""
+
+    def __init__(self, output: Output, context: Context) -> None:
+        self.devices: Mapping[str, DeviceState] = {}
+        """Those that this output sees."""
+        self._output = output
+        self._context = context
+        self._journal = context.journal
+        self._live = context.live
+        self._wake = context.wakeup.now
+        self._subscriptions = Subscriptions(context.wakeup)
+        self._connection: Connection | None = None
         self._outbox: Outbox | None = None
         self._throttle = Throttle(log)
 
+    @classmethod
+    def prepare(cls, output: Output, state: DeviceState, read_only: bool) -> None:
+        """Work out what takes long for many tags, and keep it in `state.derived`. Called off the loop."""
+
+    @classmethod
     @abstractmethod
-    def will(self) -> Will: ...
+    def largest(cls, output: Output, device: Device) -> Iterable[tuple[str, int, bool]]:
+        """For `check`: each large kind of message, the most bytes that it can have, and if it can
+        be divided.
+        """
 
     @abstractmethod
-    async def serve(self, connection: Connection) -> None:
-        """Publish and take commands until cancelled. May raise ConnectionLost or NextBroker."""
+    def will(self) -> Will | None: ...
 
     @abstractmethod
-    async def goodbye(self, connection: Connection) -> None:
-        """After `serve` has ended: announce that we leave, and close."""
+    def farewell(self) -> tuple[Packet | None, bool]:
+        """What announces that we leave, and whether the broker is to publish the will as well."""
 
     @abstractmethod
-    def devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        """The live has its first devices, or new ones."""
+    def next(self) -> Parcel | None: ...
+
+    def urgent(self) -> Parcel | None:
+        return self._subscriptions.next() or self._context.results.next()
 
     @abstractmethod
     def state_changed(self, state: DeviceState) -> None: ...
 
-    def succeed(self, previous: "Publisher") -> None:
-        """Take over what a publisher with older settings has yet to say, or to be told."""
-        self._wake = previous._wake
+    def journalled(self, state: DeviceState, ts: int, values: Values) -> None:
+        """A data message has just been appended."""
 
     def snapshot(self, state: DeviceState, ts: int) -> None:
         """All of a device's values are fresh, or all are lost."""
 
+    def tick(self) -> None:
+        """Called each second."""
+
+    def clock_set(self) -> None:
+        """What was made with the old time, and is not journalled, is to be made again."""
+
+    def follow_devices(self) -> None:
+        """The connector has its first devices, or new ones."""
+        before = self.devices
+        self.devices = {name: state for name, state in self._live.devices.items() if self._output.takes(name)}
+        self._devices_changed(before)
+        if self._connection:
+            self._subscriptions.want(self._topics_to_hear(self._connection))
+
+    def begin(self, connection: Connection) -> None:
+        connection.on_message = self._receive
+        self._connection = connection
+        self._outbox = Outbox(self._journal, self._output, self._context.wakeup, self._show_the_present)
+        self._subscriptions.restart(self._topics_to_hear(connection))
+        self._context.results.restart()
+
+    async def serve(self) -> None:
+        """Between `begin` and `end`, until cancelled. May raise NextBroker."""
+        assert self._outbox is not None
+        await self._outbox.run()
+
+    def end(self) -> None:
+        self._connection = self._outbox = None
+
     @property
     def drained(self) -> bool:
         """Whether waiting longer before the goodbye would deliver nothing more."""
-        return self._outbox is None or self._outbox.drained
+        return self._outbox is None or self._outbox.is_drained()
 
-    async def _subscribe(self, connection: Connection, topic: str, *, commands: bool = True) -> None:
-        if reason := await connection.subscribe(topic, commands=commands):
-            self._refused("subscription to", topic, reason)
+    @property
+    def has_work(self) -> bool:
+        """Whether something ought to be delivered now."""
+        return not self.drained
 
-    def _refused(self, what: str, topic: str, reason: str) -> None:
-        self._live.broker.refused += 1
-        self._live.broker.error = message = f"the broker denied our {what} {topic}: {reason}"
-        self._throttle.log(what, f"{message}; check its ACL and limits", logging.ERROR)
+    @property
+    def hears_commands(self) -> bool:
+        return self._output.mqtt.commands and self._connection is not None and self._subscriptions.granted
 
-    def _owns(self, device: str) -> bool:
-        """A command is answered by its device's shard, or by the first if there is no such device."""
-        if device in self._live.devices:
-            return True
-        return device not in self._live.elsewhere and not self._settings.identity.shard
+    @property
+    def held(self) -> dict[str, tuple[int, str]]:
+        """What is set aside outside the journal."""
+        return self._context.results.held
 
-    def _is_live(self, connection: Connection, message: Message) -> bool:
+    @abstractmethod
+    def _devices_changed(self, before: Mapping[str, DeviceState]) -> None: ...
+
+    @abstractmethod
+    def _topics_to_hear(self, connection: Connection) -> Iterable[Packet]: ...
+
+    @abstractmethod
+    def _receive(self, message: Message) -> None: ...
+
+    def _submit(self, command: Command, reply: Reply) -> None:
+        if not self._output.mqtt.commands:
+            rejection = Rejection("not_allowed", "this output takes no commands")
+        elif command.device not in self.devices:
+            hint = suggestion(command.device, self.devices)
+            rejection = Rejection("unknown_device", f"there is no device {command.device!r}{hint}")
+        else:
+            rejection = None
+        self._context.commands.submit(
+            replace(command, output=self._output.name, rejection=command.rejection or rejection), reply
+        )
+
+    def _show_the_present(self, device: str) -> None:
+        """Or a consumer that shows the last message would keep showing an old one."""
+        if state := self.devices.get(device):
+            self._context.commands.refresh(device, state.device.tags)
+
+    def _is_live(self, message: Message) -> bool:
         """False for a retained command that the broker replays, as only MQTT 3.1.1 does for us."""
-        if replayed := message.retained and not connection.version5:
+        if replayed := message.retained and not (self._connection and self._connection.version5):
             self._throttle.log("retained", f"ignored a retained command on {message.topic}; please clear it")
         return not replayed
 
-    async def _pump(self, send: Callable[[Outbox], None]) -> None:
-        """Call `send` whenever there may be something to send."""
-        self._outbox = outbox = Outbox(self._journal, self._settings.journal.live_first, self._wake.set)
+    @staticmethod
+    def _now() -> float:
+        return asyncio.get_running_loop().time()
 
-        async def sending() -> None:
-            while True:
-                self._wake.clear()
-                send(outbox)
-                await self._wake.wait()
 
-        try:
-            await first_of(outbox.run(), sending())
-        finally:
-            self._outbox = None
+def takes_changes(output: Output, device: Device, read_only: bool) -> bool:
+    """Whether a command through this output could change the device, so that it may be offered."""
+    return output.mqtt.commands and not read_only and not device.unchangeable

@@ -1,5 +1,6 @@
 """The live state as Prometheus metrics. Labels name devices, never tags."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 from typing import get_args
@@ -8,11 +9,49 @@ from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from edge.state import BUCKETS, DeviceState, Histogram, LiveState
+from edge.logs import dropped_lines
+from edge.state import BUCKETS, MAIN, DeviceState, Histogram, LiveState, OutputState
 from edge.units import now_ms
 from topics.commands import Status
 
 _ERROR_KINDS = ("timeout", "disconnected", "link_down", "bad_reply", "refused", "internal")
+
+_Family = type[GaugeMetricFamily | CounterMetricFamily]
+_OF_AN_OUTPUT: tuple[tuple[_Family, str, str, Callable[[OutputState], float]], ...] = (
+    (GaugeMetricFamily, "up", "Whether its broker is connected", lambda state: state.up),
+    (GaugeMetricFamily, "waiting_messages", "Messages that wait for it", lambda state: state.waiting),
+    (
+        GaugeMetricFamily,
+        "held_messages",
+        "Messages that its broker would not take",
+        lambda state: state.held_count,
+    ),
+    (
+        GaugeMetricFamily,
+        "stalled_seconds",
+        "How long it has been connected with work, and has delivered nothing",
+        lambda state: state.stalled_for,
+    ),
+    (
+        CounterMetricFamily,
+        "delivered_messages",
+        "Messages that its broker has taken",
+        lambda state: state.delivered,
+    ),
+    (
+        CounterMetricFamily,
+        "dropped_messages",
+        "Messages that it lost for lack of space",
+        lambda state: state.dropped,
+    ),
+    (CounterMetricFamily, "connections", "Connections made to its brokers", lambda state: state.connections),
+    (
+        CounterMetricFamily,
+        "refusals",
+        "Messages and subscriptions that were refused or ignored",
+        lambda state: state.refused,
+    ),
+)
 
 
 def registry_for(live: LiveState) -> CollectorRegistry:
@@ -27,17 +66,23 @@ class _StateCollector(Collector):
         self._live = live
 
     def collect(self) -> Iterable[Metric]:
-        return [*self._connector(), *self._devices()]
+        return [*self._connector(), *self._outputs(), *self._devices()]
 
     def _connector(self) -> Iterator[Metric]:
-        live, journal, broker = self._live, self._live.journal, self._live.broker
+        live, journal = self._live, self._live.journal
+        broker = live.outputs.get(MAIN) or OutputState()
         age = max(0, now_ms() - oldest) / 1000 if (oldest := journal.oldest) else 0
         for name, value, text in (
             ("broker_up", broker.up, "Whether the broker is connected"),
             ("config_valid", live.config_error is None, "Whether the last reload was accepted"),
-            ("journal_messages", journal.messages, "Messages that wait for the broker"),
+            ("journal_messages", journal.messages, "Messages that wait for an output"),
             ("journal_size_bytes", journal.bytes, "Space in use in the journal"),
             ("journal_oldest_age_seconds", age, "Age of the oldest waiting message"),
+            (
+                "journal_remaining_seconds",
+                math.inf if journal.lasts is None else journal.lasts,
+                "How long the journal would last in an outage, at the present rate",
+            ),
             ("journal_writable", journal.error is None, "Whether the last commit succeeded"),
         ):
             yield GaugeMetricFamily(f"plc_edge_{name}", text, value)
@@ -46,8 +91,16 @@ class _StateCollector(Collector):
             ("broker_refusals", broker.refused, "Messages and subscriptions that a broker refused"),
             ("journal_dropped_messages", journal.dropped, "Messages dropped for lack of space"),
             ("journal_set_aside", journal.set_aside, "Corrupt database files set aside"),
+            ("log_dropped_lines", dropped_lines(), "Log lines dropped because the log was not being read"),
         ):
             yield CounterMetricFamily(f"plc_edge_{name}", text, value)
+
+    def _outputs(self) -> Iterator[Metric]:
+        for family, name, text, value_of in _OF_AN_OUTPUT:
+            metric = family(f"plc_edge_output_{name}", text, labels=["output"])
+            for output, state in self._live.outputs.items():
+                metric.add_metric([output], value_of(state))
+            yield metric
 
     def _devices(self) -> Iterator[Metric]:
         states = self._live.devices
@@ -74,7 +127,7 @@ class _StateCollector(Collector):
             return metric
 
         gauge = GaugeMetricFamily
-        yield each(gauge, "device_up", "Whether the device answers", lambda state: bool(state.online))
+        yield each(gauge, "device_up", "Whether the device answers", lambda state: state.online)
         yield each(gauge, "device_running", "Whether it is in run mode, if known", _running)
         yield each(gauge, "tags", "Configured tags", lambda state: len(state.device.tags))
         yield each(gauge, "bad_tags", "Tags that are null now", lambda state: len(state.errors))

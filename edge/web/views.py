@@ -2,10 +2,11 @@
 
 import unicodedata
 from dataclasses import asdict
+from itertools import islice
 from typing import Any
 
 from edge.protocols.tag import Tag
-from edge.state import DeviceState, LiveState
+from edge.state import DeviceState, LiveState, OutputState, Presence
 from edge.units import now_ms
 
 PAGE = 100
@@ -17,7 +18,8 @@ def overview(live: LiveState) -> dict[str, Any]:
         "now": now_ms(),
         "read_only": live.read_only,
         "config_error": live.config_error,
-        "broker": asdict(live.broker),
+        "stuck": live.stuck,
+        "outputs": [_output(name, state) for name, state in live.outputs.items()],
         "journal": asdict(live.journal),
         "devices": [_device(state) for state in live.devices.values()],
         "commands": live.commands.copy(),
@@ -46,12 +48,29 @@ def _fold(text: str) -> str:
     return unicodedata.normalize("NFKC", text).casefold()
 
 
+def _output(name: str, state: OutputState) -> dict[str, Any]:
+    shown = (
+        "up",
+        "url",
+        "error",
+        "commands",
+        "waiting",
+        "dropped",
+        "max_rate",
+        "max_packet",
+        "held_count",
+        "stalled_for",
+    )
+    held = [(what, *each) for what, each in islice(state.held.items(), PAGE)]
+    return {"name": name, "held": held} | {key: getattr(state, key) for key in shown}
+
+
 def _device(state: DeviceState) -> dict[str, Any]:
     return {
         "name": state.device.name,
         "protocol": state.device.protocol,
         "link": str(state.device.link),
-        "online": state.online,
+        "online": None if state.presence is Presence.UNKNOWN else state.online,
         "mode": state.mode,
         "latency": state.requests.last,
         "tags": len(state.device.tags),

@@ -1,6 +1,7 @@
 import asyncio
 import json
 import logging
+import threading
 from contextlib import asynccontextmanager
 from unittest import mock
 
@@ -9,9 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edge.commands.gate import MOST_WAITING, Gate
-from edge.commands.orders import check
+from edge.commands.orders import ActionOrder, check
 from edge.state import DeviceState, LiveState
-from edge.storage.database import StorageError
+from edge.storage.data_dir import DataDir
+from edge.storage.errors import StorageError
 from edge.storage.ledger import Ledger
 from edge.tasks import cancel
 from edge.units import now_ms
@@ -35,7 +37,8 @@ class Held:
     def __init__(self, directory):
         self.jobs = []
         self.live = LiveState("n", devices={"d": DeviceState(DEVICE)})
-        self.ledger = Ledger(directory, self.live.journal)
+        self.directory = directory and DataDir(directory)
+        self.ledger = Ledger(self.directory, self.live.journal)
         self.gate = Gate(self.live, self.ledger, 10)
         self.gate.workers = {"d": self}
 
@@ -63,6 +66,8 @@ async def gate(directory=None):
     yield held
     await cancel(task)
     await held.ledger.close()
+    if directory:
+        held.directory.release()
 
 
 @pytest.mark.parametrize(
@@ -156,19 +161,66 @@ async def test_a_repeat_gets_the_first_result_whether_that_is_pending_fresh_or_f
     assert (len(held.jobs), later.jobs) == (1, [])
 
 
-async def test_an_id_is_forgotten_after_a_day(tmp_path):
-    async with gate(tmp_path) as held:
-        await held.run(WRITE)
-        with mock.patch("edge.storage.ledger.now_ms", lambda: now_ms() + 23 * 3_600_000):
-            await held.send(WRITE)
-        with mock.patch("edge.storage.ledger.now_ms", lambda: now_ms() + 25 * 3_600_000):
-            await held.run(WRITE)
-    assert len(held.jobs) == 2
+async def test_a_repeated_read_reads_afresh_and_its_values_are_not_kept():
+    async with gate() as held:
+        for value in (1, 2):
+            answer = held.send({"id": "r"}, "read")
+            await until(lambda value=value: len(held.jobs) == value)
+            held.jobs[-1].finish(Outcome("ok", values={"temp": value}))
+            assert (await answer)["values"] == {"temp": value}
+        assert (await held.send({**WRITE, "id": "r"}))["error"]["code"] == "id_reused"
+        assert await held.ledger.database.read(
+            lambda db: db.execute("SELECT result FROM commands").fetchall()
+        ) == [(None,)]
+
+
+def test_a_read_without_tags_has_them_all_however_many():
+    device = device_of([{"name": "t", "address": "DT0", "count": 1001}])
+    assert len(check(parse_command("d", "read", None, b"{}"), device, False).tags) == 1001
+
+
+@asynccontextmanager
+async def hung_disk(held):
+    over = threading.Event()
+    hang = asyncio.ensure_future(held.ledger.database.run(lambda _: over.wait()))
+    try:
+        yield
+    finally:
+        over.set()
+        await hang
+
+
+async def test_a_stop_gets_past_a_hung_ledger_and_what_it_overtook_never_runs_unless_sent_again():
+    async with gate() as held:
+        async with hung_disk(held):
+            overtaken = [held.send(WRITE), held.send({**WRITE, "id": "b"})]
+            held.send({}, "stop")
+            assert [(await each)["error"]["code"] for each in overtaken] == ["unavailable"] * 2
+            assert [type(job.order) for job in held.jobs] == [ActionOrder]
+        held.jobs[0].finish(Outcome("ok"))
+        assert (await held.run(WRITE))["status"] == "ok" and len(held.jobs) == 2
+
+
+async def test_a_claim_waits_no_longer_than_its_command_may_and_others_keep_their_place():
+    async with gate() as held:
+        async with hung_disk(held):
+            hasty, patient = held.send({**WRITE, "expires": now_ms() + 100}), held.send({**WRITE, "id": "b"})
+            assert (await hasty)["error"]["code"] == "unavailable" and not patient.done()
+        await until(lambda: held.jobs)
+        held.jobs[0].finish(Outcome("ok"))
+        assert ((await patient)["status"], len(held.jobs)) == ("ok", 1)
+
+
+async def test_expires_is_refused_while_the_clock_cannot_be_right():
+    async with gate() as held:
+        with mock.patch("edge.commands.gate.now_ms", lambda: 60_000):
+            result = await held.send({**WRITE, "expires": 1_800_000_000_000})
+    assert (result["status"], held.jobs) == ("rejected", []) and "clock" in result["error"]["message"]
 
 
 async def test_a_command_whose_id_cannot_be_recorded_is_not_run():
     async with gate() as held:
-        with mock.patch.object(held.ledger, "claim", side_effect=StorageError("full")):
+        with mock.patch.object(held.ledger, "update", side_effect=StorageError("full")):
             assert (await held.send(WRITE))["error"]["code"] == "unavailable"
     assert not held.jobs
 

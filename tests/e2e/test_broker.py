@@ -17,11 +17,7 @@ ACL = (Path(__file__).parents[2] / "examples/mosquitto.acl").read_text().replace
 async def listen(plant, scheme, *settings):
     """Give the broker a second listener, and point the connector at that."""
     port = free_port()
-    plant.broker.settings = "\n".join([f"listener {port} 127.0.0.1", *settings])
-    await plant.broker.stop()
-    await until(lambda: not plant.mqtt.subscribed)
-    await plant.broker.start()
-    await until(lambda: plant.mqtt.subscribed)
+    await plant.restart_broker(f"listener {port} 127.0.0.1", *settings)
     plant.config["mqtt"]["url"] = f"{scheme}://127.0.0.1:{port}"
     return port
 

@@ -60,6 +60,9 @@ async def test_every_message_of_a_whole_run_fits_the_published_contract(plant):
     check_contract(plant.mqtt.messages)
     assert {channel_of(message.topic) for message in plant.mqtt.messages} == API["channels"].keys() - {
         "shardStatus",
+        "metaPart",
+        "latestPart",
+        "tag",
         "event",
     }
     codes = API["components"]["schemas"]["result"]["properties"]["error"]["properties"]["code"]["enum"]

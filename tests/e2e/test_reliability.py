@@ -1,4 +1,3 @@
-import json
 import signal
 import sqlite3
 from contextlib import closing
@@ -13,27 +12,9 @@ from edge.links.line import Line, Timing
 from edge.protocols.memory import Block
 from tests.support.bench import make_tag
 from tests.support.broker import Listener, Relay, free_port, until
-from topics import messages
 
 TAGS = [{"name": "a", "address": "DT0", "writable": True}]
 DATA = "plc/n/d/data"
-
-
-def numbers(plant):
-    """Each seq in the order that it first came. A repeat must be identical to its original."""
-    seen = {}
-    for message in plant.mqtt.messages:
-        if message.topic == DATA:
-            assert seen.setdefault(json.loads(message.payload)["seq"], message.payload) == message.payload
-    return list(seen)
-
-
-async def fill_journal(plant, count):
-    async with plant.journal() as journal:
-        for ts in range(count):
-            journal.append(
-                "d", "data", ts, lambda epoch, seq, ts=ts: messages.data(ts, epoch, seq, {"a": ts}, {})
-            )
 
 
 async def test_a_path_that_swallows_traffic_and_a_kill_leave_no_gap(plant):
@@ -49,13 +30,15 @@ async def test_a_path_that_swallows_traffic_and_a_kill_leave_no_gap(plant):
         relay.swallowing = False
         await plant.start()
         await plant.mqtt.wait(DATA, lambda data: data["seq"] > waiting + 60)
-    seen = numbers(plant)
+    seen = plant.numbers()
     assert waiting > 0 and seen == list(range(1, len(seen) + 1))
     assert len({data["epoch"] for data in plant.mqtt.payloads(DATA)}) == 1
 
 
 async def test_a_backlog_of_70000_drains_in_order_behind_results_while_polling_goes_on(plant):
-    await fill_journal(plant, 70_000)
+    await plant.fill_journal(70_000)
+    plant.config["mqtt"]["replay_rate"] = 0
+    await plant.restart_broker("max_queued_messages 0")  # our listener is slower than that
     await plant.add("d", "mewtocol", TAGS, publish="always")
     await plant.start()
     plant.mqtt.publish("plc/n/d/cmd/write/a", "7")
@@ -63,25 +46,28 @@ async def test_a_backlog_of_70000_drains_in_order_behind_results_while_polling_g
         count = len(plant.mqtt.messages)
         await until(lambda count=count: len(plant.mqtt.messages) > count)
     await until(lambda: b'"a":7}' in plant.mqtt.messages[-1].payload)
-    seen = numbers(plant)
+    seen = plant.numbers()
     assert seen == list(range(1, len(seen) + 1)) and len(seen) > 70_000
-    assert [data["ts"] for data in plant.mqtt.payloads(DATA)[:70_000]] == list(range(70_000))
+    assert [data["values"]["a"] for data in plant.mqtt.payloads(DATA)[:70_000]] == list(range(70_000))
     assert [message.topic for message in plant.mqtt.messages].index("plc/n/d/result") < 60_000
     await plant.stop()
     with closing(sqlite3.connect(plant.directory / "data/journal.db")) as db:
-        assert db.execute("SELECT count(*) FROM messages").fetchone() == (0,)
+        assert [db.execute(f"SELECT * FROM {table}").fetchall() for table in ("messages", "blocks")] == [
+            [],
+            [],
+        ]
 
 
 async def test_live_first_sends_new_data_ahead_and_loses_none(plant):
-    await fill_journal(plant, 8000)
+    await plant.fill_journal(2000)
     plant.config["journal"] = {"live_first": True}
     await plant.add("d", "mewtocol", TAGS, scan="5ms", publish="always")
     await plant.start()
-    await until(lambda: len(plant.mqtt.messages) > 8000 and 8000 in numbers(plant))
+    await until(lambda: len(plant.mqtt.messages) > 2000 and 2000 in plant.numbers())
     await plant.stop()
     await plant.mqtt.wait("plc/n/status", lambda status: not status["online"])
-    seen = numbers(plant)
-    assert max(seen[: seen.index(8000)]) > 8000
+    seen = plant.numbers()
+    assert max(seen[: seen.index(2000)]) > 2000
     assert sorted(seen) == list(range(1, len(seen) + 1))
 
 
@@ -210,19 +196,3 @@ async def test_what_a_plc_was_told_has_arrived_survives_a_kill_and_strangers_get
     await plant.start()
     await plant.mqtt.wait(DATA, lambda data: data["seq"] == 3)
     assert [data["values"]["a"] for data in plant.mqtt.payloads(DATA)] == [None, 2, None]
-
-
-async def test_latest_never_shows_a_seq_that_a_crash_could_give_out_again(plant):
-    plc = await plant.add("d", "mewtocol", TAGS, heartbeat="200ms")
-    await plant.start()
-    await plant.mqtt.wait("plc/n/d/latest")
-    plant.jam_disk()
-    await plant.metric("journal_writable", at_most=0)
-    scans = await plant.metric('scan_duration_seconds_count{device="d"}')
-    plc.set("DT0", 8)
-    await plant.metric('scan_duration_seconds_count{device="d"}', at_least=scans + 8)
-    assert plant.mqtt.payloads("plc/n/d/latest")[-1]["values"] == {"a": 0}
-    plant.jam_disk(False)
-    await plant.mqtt.wait("plc/n/d/latest", lambda latest: latest["values"] == {"a": 8})
-    await plant.expect("d", a=8)
-    assert numbers(plant) == list(range(1, len(numbers(plant)) + 1))

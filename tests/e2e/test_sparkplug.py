@@ -48,7 +48,8 @@ async def more_samples(served, how_many):
 
 
 def samples(host, name="speed"):
-    return [each.metrics[name] for each in host.seen("DDATA") if name in each.metrics]
+    """A birth holds the newest, which is then not sent again."""
+    return [each.metrics[name] for each in host.seen() if name in each.metrics]
 
 
 async def all_samples_arrive(host, served):
@@ -122,8 +123,8 @@ async def test_each_connection_has_its_own_will_and_bdseq_outlives_restarts(plan
     lives = [(each.kind, each.values["bdSeq"]) for each in host.seen() if each.device is None]
     assert lives[:6] == [(kind, number) for number in range(3) for kind in ("NBIRTH", "NDEATH")]
     connect, *subscribes, birth = (sent := packets(relay.sent[-1])[0])[:4]
-    # tck-id-principles-persistence-clean-session-{311,50}: clean, and with MQTT 5 no property, so no session expiry
-    assert connect.body[7] & 0x02 and (version != "5" or connect.body[10] == 0)
+    # tck-id-principles-persistence-clean-session-{311,50}: clean, and with MQTT 5 a Session Expiry Interval of 0
+    assert connect.body[7] & 0x02 and (version != "5" or connect.body[10:16] == b"\x05\x11\0\0\0\0")
     # tck-id-message-flow-edge-node-birth-publish-will-message-{qos,will-retained}
     assert connect.body[7] & 0x3C == 0x0C
     # tck-id-message-flow-edge-node-ncmd-subscribe, tck-id-message-flow-device-dcmd-subscribe, tck-id-topics-{ncmd,dcmd}-topic
@@ -142,7 +143,7 @@ async def test_each_connection_has_its_own_will_and_bdseq_outlives_restarts(plan
 async def test_seq_and_bdseq_wrap_and_a_rebirth_keeps_bdseq(plant, host):
     served = counting(await plant.add("d", "mewtocol", [SPEED], scan="2ms"))
     async with plant.journal() as journal:
-        journal.set_note("sparkplug.bd_seq", "255")
+        journal.notes.set("sparkplug.bd_seq", "255")
     await plant.start(wait=False)
     await host.nth("DDATA", 300)
     # tck-id-operational-behavior-data-commands-ncmd-rebirth-{verb,name,value}, tck-id-operational-behavior-data-commands-rebirth-action-{1,2,3}
@@ -310,7 +311,7 @@ async def test_the_node_follows_its_primary_host_from_broker_to_broker(plant, ho
         host.state(True, 500)
         there.state(True, 1)
         await plant.start(wait=False)
-        await host.nth("DDATA")
+        await host.nth("DBIRTH")
         await plant.metric("journal_messages", at_most=0)
         assert not there.seen()
         host.state(False, 500)
@@ -348,16 +349,47 @@ async def test_each_shard_is_a_node_of_its_own(plant, host):
     ]
 
 
-async def test_a_node_whose_journal_fails_dies_rather_than_leave_old_values_good(plant, host):
+async def test_a_node_whose_journal_fails_goes_on_from_memory(plant, host):
     plc = await plant.add("d", "mewtocol", [SPEED])
     await plant.start(wait=False)
-    await host.nth("DDATA")
+    await host.nth("DBIRTH")
     plant.jam_disk()
     plc.set("DT0", 8)
-    await host.nth("NDEATH")
-    plant.jam_disk(False)
-    assert (await host.nth("DBIRTH", 2)).values["speed"] == 8
+    await host.live("speed", 8)
+    assert await plant.metric("journal_writable") == 0 and not host.seen("NDEATH")
     host.check_rules()
+
+
+async def test_what_a_birth_has_just_shown_is_not_sent_again(plant, host):
+    """The TCK asks for a rebirth on sight of the first DBIRTH, and wants no data before the new NBIRTH."""
+    plc = await plant.add("d", "mewtocol", [SPEED, {**TAGS[1], "scan": "1s"}])
+    await plant.start(wait=False)
+    await host.nth("DBIRTH")
+    host.send(None, REBIRTH)
+    await host.nth("DBIRTH", 2)
+    await plant.metric("journal_messages", at_most=0)
+    plc.set("DT0", 8)
+    await host.live("speed", 8)
+    assert [each.kind for each in host.seen()] == ["NBIRTH", "DBIRTH"] * 2 + ["DDATA"]
+
+
+async def test_no_alias_is_declared_twice_under_one_nbirth_when_a_device_returns(plant, host):
+    plant.config["sparkplug"]["aliases"] = True
+    plc = await plant.add("d", "mewtocol", [SPEED])
+    await plant.start(wait=False)
+    await host.nth("DBIRTH")
+    await plc.server.__aexit__()
+    await host.nth("DDEATH")
+    await plc.server.__aenter__()
+    await host.nth("DBIRTH", 2)
+    assert [each.kind for each in host.seen() if each.kind != "DDATA"] == [
+        "NBIRTH",
+        "DBIRTH",
+        "DDEATH",
+        "NBIRTH",
+        "DBIRTH",
+    ]
+    host.check_rules(aliases=True)
 
 
 async def test_check_warns_of_names_that_differ_by_case_and_keeps_our_folders_free(plant, host):

@@ -14,7 +14,9 @@ TAGS = [
 
 def sender_of():
     device = device_of(TAGS, link="listen://127.0.0.1:1", peers="127.0.0.1", publish="on_change")
-    return Sender(Reporter(DeviceState(device), mock.Mock()), now=0)
+    sender = Sender(Reporter(DeviceState(device), mock.Mock()), now=0)
+    sender.null_all("not received")
+    return sender
 
 
 def write(sender, name, value):

@@ -431,3 +431,75 @@ async def test_a_start_bit_is_not_set_after_a_refused_recipe_on_a_device_that_sk
         outcome = await rig.command("write", {"values": {"recipe": 1, "go": True}})
         await sleep(2)
     assert (outcome.status, rig.history("go")) == ("failed", [False])
+
+
+@virtual_time
+async def test_what_a_slow_scan_read_before_the_device_was_lost_is_not_published():
+    slow = [{"name": f"s{n}", "address": f"FL{n * 500}", "scan": "1h"} for n in range(6)]
+    async with polling(device_of([A, *slow], scan="100ms", timeout="50ms", status_scan=0)) as rig:
+        rig.latency = 0.04
+        rig.set("FL0", 1)
+
+        def power_cut(request, reply):
+            if b"#RDD" in request and reads(rig, b"F") and not rig.history("s0"):
+                rig.set("FL0", 2)
+                return [(0, b"")]
+            return None
+
+        rig.tamper = power_cut
+        await sleep(5)
+    assert rig.history("s0") == ["timeout", 2]
+
+
+@virtual_time
+async def test_a_scan_under_way_publishes_nothing_once_a_reload_has_replaced_its_device():
+    async with polling(device_of([A]), device_of([A], "e", station=3)) as rig:
+        rig.latency = 0.1
+        await sleep(0.05)
+        rig.worker.assign(rig.worker.prepare([rig.states["e"]]))
+        await sleep(2)
+    assert (rig.history("a"), rig.history("a", "e")) == ([], [0])
+
+
+@virtual_time
+async def test_a_drivers_own_fault_while_reading_back_is_unknown_and_polling_goes_on():
+    device = device_of([{**A, "writable": True}], verify=True)
+    async with polling(device) as rig:
+        await sleep(0.5)
+        with mock.patch.object(device.driver, "read", side_effect=IndexError):
+            outcome = await rig.command("write", {"values": {"a": 5}})
+        await sleep(2)
+    assert (outcome.status, outcome.values, rig.history("a")[-1]) == ("unknown", {"a": 5}, 5)
+
+
+@virtual_time
+async def test_a_plan_that_passing_refusals_have_split_heals_and_publishes_nothing_extra():
+    tags = [{"name": f"t{n}", "address": f"DT{n}"} for n in range(8)]
+    async with polling(device_of(tags, framing="bare", heartbeat="1h")) as rig:
+        await sleep(0.5)
+        for _ in range(3):
+            start = len(rig.requests)
+            rig.tamper = lambda request, reply, n=start: len(rig.requests) == n + 1 and [(0, b"<01!611B\r")]
+            await sleep(1)
+        await sleep(20)
+        rig.requests.clear()
+        await sleep(1)
+    assert (len(reads(rig)), len(rig.messages)) == (1, 1)
+
+
+@virtual_time
+async def test_a_refusal_that_lasts_is_tried_whole_less_and_less_often():
+    tags = [{"name": f"t{n}", "address": f"DT{n}"} for n in (0, 10)]
+    async with polling(device_of(tags, framing="bare")) as rig:
+        with refusing(rig, 5):
+            await sleep(1000)
+    assert len(reads(rig)) <= 2 * 1001 + 9 and not rig.states["d"].errors
+
+
+@virtual_time
+async def test_a_device_that_reads_few_cells_at_once_gets_no_longer_frame():
+    tags = [{"name": "t", "address": "DT0", "type": "uint32", "count": 5}]
+    async with polling(device_of(tags, max_read=5)) as rig:
+        await sleep(0.5)
+    sizes = [int(each[-8:-3]) - int(each[-13:-8]) + 1 for each in reads(rig)]
+    assert sorted(sizes) == [2, 4, 4]

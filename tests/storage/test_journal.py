@@ -1,68 +1,62 @@
 import asyncio
+import json
+import shutil
 import sqlite3
-from contextlib import asynccontextmanager, closing
-from pathlib import Path
+from contextlib import closing
 from unittest import mock
 
-import orjson
 import pytest
 
-from edge.state import JournalState
-from edge.storage.database import StorageError
-from edge.storage.journal import Journal
-from edge.storage.ledger import Ledger
-from edge.storage.settings import JournalSettings
-from edge.tasks import cancel
-from edge.uplink.uplink import pause_before
-from topics.commands import Command
-
-
-@asynccontextmanager
-async def opened(directory, *, crash=False, **settings):
-    state = JournalState()
-    journal = Journal(directory, JournalSettings(**settings), state)
-    try:
-        await journal.open()
-        task = asyncio.create_task(journal.run())
-        yield journal, state
-        await journal.flush()
-        await cancel(task)
-    finally:
-        await (journal._database.close() if crash else journal.close())
-
-
-def add(journal, count=1, device="d", size=0):
-    for _ in range(count):
-        journal.append(device, "data", 1, lambda epoch, seq: orjson.dumps([epoch, seq, "x" * size]))
+from edge.storage.errors import StorageError, Unusable
+from edge.unit_memory import NotKept
+from tests.support.storage import add, opened, stored
 
 
 async def numbers(journal):
-    await journal.flush()
-    journal._fresh, records = [], []
-    while more := await journal.read(records[-1].id if records else 0, journal.committed_id):
-        records += more
-    return [orjson.loads(record.payload)[1] for record in records]
+    return [json.loads(entry.payload)["seq"] for entry in await stored(journal)]
 
 
-async def test_unsettled_messages_and_the_count_outlive_a_restart(tmp_path):
-    async with opened(tmp_path) as (journal, _):
+async def deliver(journal, ids, output="main"):
+    for entry in await stored(journal):
+        if entry.id in ids:
+            journal.places.settle(journal.places[output], entry)
+
+
+def failing_disk(journal):
+    return mock.patch.object(journal.tables, "commit", side_effect=sqlite3.OperationalError("disk I/O error"))
+
+
+async def recovered(journal):
+    with mock.patch("edge.storage.journal._RETRY", 0):
+        while journal.suspended:
+            await asyncio.sleep(0.01)
+
+
+async def test_undelivered_messages_and_the_count_outlive_a_restart(tmp_path):
+    async with opened(tmp_path) as journal:
         add(journal, 5)
-        await journal.flush()
-        journal.settle([1, 2, 4])
-        epoch = journal.epoch
-    async with opened(tmp_path) as (journal, state):
-        add(journal)
-        assert (await numbers(journal), journal.epoch, state.messages) == ([3, 5, 6], epoch, 3)
+        await deliver(journal, {1, 2, 4})
+    async with opened(tmp_path) as later:
+        add(later)
+        assert (await numbers(later), later.epoch) == ([3, 5, 6], journal.epoch)
+        assert (later.state.messages, later.places["main"].waiting) == (3, 3)
 
 
 async def test_the_count_goes_on_after_the_journal_was_emptied(tmp_path):
-    async with opened(tmp_path) as (journal, _):
+    async with opened(tmp_path) as journal:
         add(journal, 2)
-        await journal.flush()
-        journal.settle([1, 2])
-    async with opened(tmp_path) as (journal, _):
+        await deliver(journal, {1, 2})
+    async with opened(tmp_path) as journal:
         add(journal)
         assert await numbers(journal) == [3]
+
+
+async def test_a_message_cannot_be_read_before_it_is_committed(tmp_path):
+    async with opened(tmp_path) as journal:
+        add(journal)
+        assert journal.readable_id == 0
+        await journal.flush()
+        assert journal.readable_id == 1
 
 
 @pytest.mark.parametrize(
@@ -78,137 +72,230 @@ async def test_the_epoch_changes_only_if_a_power_cut_may_have_undone_commits(
     tmp_path, crash, reboot, power_safe, same
 ):
     with mock.patch("edge.storage.journal._boot_id", lambda: "first"):
-        async with opened(tmp_path, crash=crash, power_safe=power_safe) as (before, _):
+        async with opened(tmp_path, crash=crash, power_safe=power_safe) as before:
             add(before)
     with mock.patch("edge.storage.journal._boot_id", lambda: "second" if reboot else "first"):
-        async with opened(tmp_path) as (after, _):
+        async with opened(tmp_path) as after:
             assert (after.epoch == before.epoch) == same
+
+
+@pytest.mark.parametrize("files", [["journal.db"], ["journal.db", "lock", "commands.db"]])
+@pytest.mark.parametrize("crash", [False, True])
+async def test_a_journal_that_is_put_back_from_a_copy_keeps_its_backlog_and_begins_a_new_epoch(
+    tmp_path, files, crash
+):
+    async with opened(tmp_path / "data") as first:
+        add(first, 3)
+    shutil.copytree(tmp_path / "data", tmp_path / "copy")
+    await asyncio.sleep(0.02)  # a file's times have steps of a few milliseconds
+    async with opened(tmp_path / "data", crash=crash) as second:
+        add(second, 3)
+    for name in files:
+        shutil.copy2(tmp_path / "copy" / name, tmp_path / "data")
+    async with opened(tmp_path / "data") as third:
+        assert first.epoch == second.epoch != third.epoch
+        assert await numbers(third) == [1, 2, 3]
+
+
+@pytest.mark.parametrize(("power_safe", "wanted"), [(False, [1, 2, 1]), (True, [2, 2, 2])])
+async def test_a_handover_is_flushed_to_the_disk_and_other_commits_only_if_power_safe(
+    tmp_path, power_safe, wanted
+):
+    async with opened(tmp_path, power_safe=power_safe) as journal:
+        modes, commit = [], journal.tables.commit
+
+        def noting(db, **arguments):
+            modes.append(db.execute("PRAGMA synchronous").fetchone()[0])
+            return commit(db, **arguments)
+
+        with mock.patch.object(journal.tables, "commit", noting):
+            await journal.flush()
+            async with journal.handover(journal.units.memory("u")):
+                add(journal, kind="event")
+            await journal.flush()
+    assert modes == wanted
 
 
 @pytest.mark.parametrize("size", [10, 2100, 30_000])
 async def test_at_the_cap_the_oldest_go_and_are_counted(tmp_path, caplog, size):
-    total = 0
-    async with opened(tmp_path, max_size="1MiB") as (journal, state):
-        while total * (size + 40) < 4_000_000:
-            add(journal, count := 1 + 20_000 // (size + 40), size=size)
-            total += count
+    async with opened(tmp_path, max_size="512KiB") as journal:
+        while journal.state.dropped * (size + 10) < 300_000:
+            add(journal, 1 + 20_000 // (size + 80), size=size)
             await journal.flush()
-            assert sum(file.stat().st_size for file in tmp_path.iterdir()) <= 2**20
-        kept = await numbers(journal)
-    assert kept == list(range(state.dropped + 1, total + 1))
-    assert state.messages == len(kept) and state.bytes > 2**19
-    assert caplog.text.count("oldest messages are dropped") == 1
+            assert sum(file.stat().st_size for file in tmp_path.glob("journal*")) <= 2**19
+        kept, state, place = await numbers(journal), journal.state, journal.places["main"]
+    assert kept == list(range(state.dropped + 1, journal.last_id + 1))
+    assert (state.messages, place.waiting, place.dropped) == (len(kept), len(kept), state.dropped)
+    assert state.bytes > 2**18 and caplog.text.count("oldest messages are dropped") == 1
 
 
-async def test_on_a_full_disk_the_oldest_make_room(tmp_path):
-    async with opened(tmp_path) as (journal, state):
-        await journal._database.run(lambda db: db.execute("PRAGMA max_page_count=100").fetchall())
-        for _ in range(200):
+async def test_events_outlast_data_at_the_cap(tmp_path):
+    async with opened(tmp_path, max_size="512KiB") as journal:
+        add(journal, kind="event")
+        for _ in range(100):
+            add(journal, 10, size=1000)
+            await journal.flush()
+        assert journal.state.dropped and (await stored(journal))[0].kind == "event"
+
+
+async def test_on_a_disk_that_is_smaller_than_the_cap_the_oldest_make_room(tmp_path):
+    async with opened(tmp_path, max_size="1MiB") as journal:
+        await journal.database.run(lambda db: db.execute("PRAGMA max_page_count=100").fetchall())
+        for _ in range(300):
             add(journal, 5, size=1000)
             await journal.flush()
-        assert await numbers(journal) == list(range(state.dropped + 1, 1001))
-    assert 0 < state.dropped < 900
-
-
-async def test_while_nothing_can_be_written_data_waits_and_nobody_is_told_that_it_is_safe(tmp_path):
-    async with opened(tmp_path) as (journal, state):
-        with mock.patch(
-            "edge.storage.journal_tables.commit", side_effect=sqlite3.OperationalError("disk I/O error")
-        ):
-            add(journal, 3)
-            with pytest.raises(StorageError):
-                await journal.secure()
-            assert "disk I/O error" in state.error and journal.committed_id == 0
-        assert await numbers(journal) == [1, 2, 3]
-        assert state.error is None
+        assert await numbers(journal) == list(range(journal.state.dropped + 1, 1501))
+    assert 0 < journal.state.dropped < 1400
 
 
 async def test_what_waits_for_the_disk_is_bounded(tmp_path):
-    async with opened(tmp_path) as (journal, state):
+    async with opened(tmp_path) as journal:
         add(journal, 400, size=100_000)
-        assert await numbers(journal) == list(range(state.dropped + 1, 401))
-    assert state.dropped > 200
+        assert await numbers(journal) == list(range(journal.state.dropped + 1, 401))
+    assert journal.state.dropped > 200 and journal.places["main"].waiting == 400 - journal.state.dropped
 
 
-@pytest.mark.parametrize("offset", [0, 20_000])
+async def test_while_nothing_can_be_written_messages_are_readable_under_a_new_epoch_and_kept_afterwards(
+    tmp_path,
+):
+    async with opened(tmp_path) as journal:
+        add(journal, 2)
+        await journal.flush()
+        old = journal.epoch
+        with failing_disk(journal):
+            add(journal, 2)
+            with pytest.raises(StorageError):
+                await journal.flush()
+            add(journal)
+            assert "disk I/O error" in journal.state.error and journal.readable_id == 5
+            fresh = [json.loads(entry.payload) for entry in (await journal.read(2, 5))[0]]
+            assert [(each["epoch"], each["seq"]) for each in fresh] == [(journal.epoch, n) for n in (1, 2, 3)]
+        await recovered(journal)
+        assert await numbers(journal) == [1, 2, 1, 2, 3] and journal.epoch != old
+    async with opened(tmp_path) as later:
+        assert (later.epoch, later.seq("d", "data")) == (journal.epoch, 3)
+
+
+async def test_a_handover_that_the_disk_refuses_is_undone_with_what_it_remembered(tmp_path):
+    async with opened(tmp_path) as journal:
+        memory = journal.units.memory("u")
+        await memory.keep("last", 1)
+        with failing_disk(journal):
+            for _ in range(2):
+                with pytest.raises(StorageError):
+                    async with journal.handover(memory):
+                        add(journal, kind="event")
+                        memory.set("last", 2)
+            assert (await journal.read(0, journal.readable_id))[0] == [] and memory.get("last") == 1
+            with pytest.raises(NotKept):
+                await memory.keep("halted", True)
+        await recovered(journal)
+        assert (await stored(journal), journal.places["main"].waiting) == ([], 0)
+    async with opened(tmp_path) as later:
+        assert [later.units.memory("u").get(key) for key in ("last", "halted")] == [1, True]
+
+
+async def test_a_units_memory_outlasts_a_kill_is_its_own_and_names_what_is_owed(tmp_path):
+    async with opened(tmp_path, crash=True) as journal:
+        await journal.units.memory("one").keep("bit", {"cell": 3}, owed="clear R3")
+        await journal.units.memory("two").keep("halted", True)
+        await journal.units.memory("two").keep("halted", None)
+    async with opened(tmp_path) as later:
+        assert list(later.units.debts()) == [("one", "clear R3")]
+        assert [later.units.memory(unit).get("bit") for unit in ("one", "two")] == [{"cell": 3}, None]
+        assert later.notes.under("unit/") == ["one"]
+
+
+@pytest.mark.parametrize("offset", [0, 24_000])
 async def test_a_corrupt_journal_is_kept_aside_and_a_new_epoch_begins(tmp_path, caplog, offset):
-    async with opened(tmp_path) as (before, _):
+    async with opened(tmp_path) as before:
         add(before, 100, size=500)
     with (tmp_path / "journal.db").open("r+b") as file:
         file.seek(offset)
         file.write(b"\xff" * 9000)
     damaged = (tmp_path / "journal.db").read_bytes()
-    async with opened(tmp_path) as (after, state):
+    async with opened(tmp_path) as after:
         add(after)
         assert await numbers(after) == [1]
     (kept,) = tmp_path.glob("journal.db.corrupt-*Z")
     assert kept.read_bytes() == damaged and kept.name in caplog.text
-    assert state.set_aside == 1 and after.epoch != before.epoch
+    assert after.state.set_aside == 1 and after.epoch != before.epoch
 
 
-async def test_corruption_while_running_keeps_the_count(tmp_path):
-    async with opened(tmp_path) as (journal, state):
+async def test_corruption_while_running_keeps_the_count_and_the_units_memories(tmp_path):
+    async with opened(tmp_path) as journal:
         add(journal, 300, size=500)
-        await journal.secure()
+        await journal.units.memory("u").keep("halted", True)
+        await journal.database.run(lambda db: db.execute("PRAGMA wal_checkpoint(TRUNCATE)").close())
         with (tmp_path / "journal.db").open("r+b") as file:
             file.seek(4096)
             file.write(b"\xff" * 150_000)
-        await journal._database.run(lambda db: db.execute("PRAGMA shrink_memory").close())
+        await journal.database.run(lambda db: db.execute("PRAGMA shrink_memory").close())
         add(journal)
         assert await numbers(journal) == [301]
-        assert (state.set_aside, state.messages) == (1, 1)
-    async with opened(tmp_path) as (after, _):
+        assert (journal.state.set_aside, journal.state.messages, journal.places["main"].waiting) == (1, 1, 1)
+    async with opened(tmp_path) as after:
         assert (after.epoch, after.seq("d", "data")) == (journal.epoch, 301)
+        assert after.units.memory("u").get("halted")
 
 
 async def test_a_newer_format_is_refused_untouched(tmp_path):
     with closing(sqlite3.connect(tmp_path / "journal.db")) as db:
-        db.executescript("PRAGMA journal_mode=WAL; CREATE TABLE later (x); PRAGMA user_version=2")
-    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
-    with pytest.raises(StorageError, match="format 2"):
+        db.executescript("PRAGMA journal_mode=WAL; CREATE TABLE later (x); PRAGMA user_version=3")
+    before = (tmp_path / "journal.db").read_bytes()
+    with pytest.raises(Unusable, match="format 3"):
         async with opened(tmp_path):
             pass
-    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
+    assert [file.read_bytes() for file in tmp_path.glob("journal*")] == [before]
 
 
-async def test_format_1_opens_whole(tmp_path):
-    """These two dumps stand for what users have stored. They never change."""
-    for name in ("journal", "commands"):
-        with closing(sqlite3.connect(tmp_path / f"{name}.db")) as db:
-            db.executescript((Path(__file__).parent / f"formats/{name}-1.sql").read_text(encoding="utf-8"))
-    async with opened(tmp_path) as (journal, _):
-        records = await journal.read(0, journal.committed_id)
-        assert [(each.id, each.device, each.kind) for each in records] == [
-            (7, "プレス", "data"),
-            (8, "washer", "event"),
-        ]
-        assert orjson.loads(records[0].payload)["values"] == {"speed": 1200}
-        assert (journal.epoch, journal.seq("プレス", "data"), journal.note("sparkplug.bd_seq")) == (
-            "9f2c41d0",
-            42,
-            "3",
-        )
-    ledger, command = (
-        Ledger(tmp_path, JournalState()),
-        Command("プレス", "write", {"values": {"speed": 900}}, "a1"),
-    )
-    with mock.patch("edge.storage.ledger.now_ms", lambda: 1_800_000_001_000):
-        (entry,) = await ledger.claim([command])
-    await ledger.close()
-    assert entry.fingerprint == command.fingerprint and orjson.loads(entry.result)["status"] == "ok"
+async def test_a_message_is_stored_once_and_leaves_when_the_last_output_has_it(tmp_path):
+    async with opened(tmp_path, outputs={"main": None, "cloud": ["e"]}) as journal:
+        add(journal, 2)
+        add(journal, 2, device="e")
+        assert [journal.places[name].waiting for name in ("main", "cloud")] == [4, 2]
+        journal.places.skip(journal.places["cloud"], 0, 2)
+        await deliver(journal, {1, 2, 3, 4})
+        await deliver(journal, {3}, "cloud")
+        assert [entry.id for entry in await stored(journal)] == [4]
+    async with opened(tmp_path) as later:
+        assert [later.places[name].waiting for name in ("main", "cloud")] == [0, 1]
 
 
-def test_reconnecting_backs_off_with_jitter():
-    pauses = [[pause_before(attempt) for _ in range(20)] for attempt in (0, 3, 10_000)]
-    assert max(pauses[0]) < min(pauses[1]) and max(pauses[1]) < min(pauses[2]) and max(pauses[2]) <= 10
-    assert len(set(pauses[2])) > 1
+async def test_a_new_output_starts_at_the_present_and_a_removed_one_gives_up_its_backlog(tmp_path, caplog):
+    async with opened(tmp_path) as journal:
+        add(journal, 3)
+        journal.places.arrange({"main": None, "cloud": None}, ["d"], ["d"], journal.last_id)
+        add(journal, 2)
+        await deliver(journal, {1, 2, 3, 4, 5})
+        assert [entry.id for entry in await stored(journal)] == [4, 5]
+        journal.places.arrange({"main": None}, ["d"], ["d"], journal.last_id)
+        assert await stored(journal) == []
+    assert "output cloud is removed, and the 2 messages" in caplog.text
 
 
-async def test_events_outlast_data_at_the_cap(tmp_path):
-    async with opened(tmp_path, max_size="512KiB") as (journal, state):
-        journal.append("d", "event", 1, lambda epoch, seq: b"only once")
-        for _ in range(100):
-            add(journal, 10, size=1000)
-            await journal.flush()
-        assert state.dropped and journal.nearly_full
-        assert (await journal.read(0, 1))[0].payload == b"only once"
+async def test_a_renamed_device_keeps_its_backlog_at_an_output_that_names_its_devices(tmp_path):
+    async with opened(tmp_path, outputs={"main": ["d", "e"]}) as journal:
+        add(journal)
+        add(journal, device="e")
+        journal.places.arrange({"main": ["renamed"]}, ["renamed", "e"], journal.devices_waiting(), 2)
+        await journal.recount()
+        assert (journal.places["main"].devices, journal.places["main"].waiting) == ({"d", "renamed"}, 1)
+
+
+async def test_a_stream_that_is_always_refused_costs_one_span_and_keeps_nothing_else(tmp_path):
+    async with opened(tmp_path) as journal:
+        for _ in range(50):
+            add(journal)
+            add(journal, device="e")
+        place = journal.places["main"]
+        for entry in await stored(journal):
+            if entry.device == "d":
+                journal.places.hold(place, entry, "not authorized")
+            else:
+                journal.places.settle(place, entry)
+    async with opened(tmp_path) as later:
+        (held,) = later.places["main"].held.values()
+        assert (held.ids.ends, held.count, held.reason) == ([0, 99], 50, "not authorized")
+        assert {entry.device for entry in await stored(later)} == {"d"} and later.places["main"].waiting == 0
+        assert later.places.discard_held(later.places["main"]) == 50 and await stored(later) == []

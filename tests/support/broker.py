@@ -9,6 +9,7 @@ import random
 import shutil
 import socket
 from contextlib import suppress
+from pathlib import Path
 
 import paho.mqtt.client as mqtt
 
@@ -63,7 +64,7 @@ class Broker:
         program = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
         assert program, "Mosquitto is not installed; `make test` does that"
         self._path.write_text(
-            f"user {getpass.getuser()}\nper_listener_settings true\nmax_queued_messages 0\n"
+            f"user {getpass.getuser()}\nper_listener_settings true\n"
             f"set_tcp_nodelay true\nlog_dest none\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n"
             f"{self.settings}\n"
         )
@@ -85,14 +86,36 @@ class Broker:
         await self.stop()
 
 
-class Listener:
-    """An MQTT 5 client that keeps every message in `messages`, in order."""
+class Nats(Broker):
+    """A second real broker. It speaks MQTT 3.1.1 only, and closes on a topic with a space or a dot."""
 
-    def __init__(self, port, topic="#"):
+    async def start(self):
+        tools = Path(__file__).parents[2] / ".tools/bin"
+        program = shutil.which("nats-server", path=f"{tools}:{os.environ['PATH']}:/usr/sbin")
+        assert program, "nats-server is not installed; `make test` does that"
+        self._path.write_text(
+            f'server_name: test\nlisten: "127.0.0.1:{free_port()}"\njetstream '
+            f'{{store_dir: "{self._path}.d"}}\n'
+            f'mqtt {{listen: "127.0.0.1:{self.port}"}}\n{self.settings}\n'
+        )
+        self.process = await asyncio.create_subprocess_exec(
+            program, "-c", self._path, stderr=asyncio.subprocess.DEVNULL
+        )
+        await until(lambda: accepts(self.port), lambda: "nats-server did not start")
+
+
+class Listener:
+    """A client that keeps every message in `messages`, in order. With a `lasting` id, so does its session."""
+
+    def __init__(self, port, topic="#", *, version5=True, lasting=None):
         self.messages = []
         self.subscribed = False
         self._port = port
-        self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, protocol=mqtt.MQTTv5)
+        if version5 and not lasting:
+            self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, protocol=mqtt.MQTTv5)
+        else:
+            name = lasting or f"listener-{_ports.randrange(10**9)}"
+            self.client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, name, clean_session=not lasting)
         self.client.reconnect_delay_set(0.05, 0.05)
         self.client.on_connect = lambda client, *_: client.subscribe(topic, qos=1)
         self.client.on_subscribe = lambda *_: setattr(self, "subscribed", True)

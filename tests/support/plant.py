@@ -18,10 +18,13 @@ import yaml
 from edge.protocols.registry import driver_class
 from edge.protocols.simulator_server import SimulatorServer
 from edge.state import JournalState
-from edge.storage.journal import Journal
 from edge.storage.settings import JournalSettings
+from edge.storage.storage import Storage
+from edge.tasks import running
+from edge.units import now_ms
 from tests.support.bench import free_link, make_driver, make_tag
 from tests.support.broker import Broker, Listener, free_port, until
+from topics import messages
 
 
 class Device:
@@ -52,10 +55,10 @@ class Device:
 class Plant:
     """Use the `plant` fixture: `add` devices, `start`, then watch `mqtt`. The node is called `n`."""
 
-    def __init__(self, directory):
+    def __init__(self, directory, broker=Broker):
         self.directory = directory
         self.path = directory / "plc-edge.yaml"
-        self.broker = Broker(directory)
+        self.broker = broker(directory)
         self.config = {
             "node": "n",
             "http": {"listen": f"127.0.0.1:{free_port()}"},
@@ -70,7 +73,9 @@ class Plant:
     async def __aenter__(self):
         await self.broker.start()
         self._stack.push_async_callback(self.broker.stop)
-        self.mqtt = await self._stack.enter_async_context(Listener(self.broker.port))
+        self.mqtt = await self._stack.enter_async_context(
+            Listener(self.broker.port, version5=type(self.broker) is Broker)
+        )
         return self
 
     async def __aexit__(self, *_):
@@ -94,14 +99,58 @@ class Plant:
         self.config["devices"].append(block)
         return Device(driver, server, simulator, block)
 
+    async def restart_broker(self, *settings):
+        """With these lines added to Mosquitto's defaults."""
+        self.broker.settings = "\n".join(settings)
+        await self.broker.stop()
+        await until(lambda: not self.mqtt.subscribed)
+        await self.broker.start()
+        await until(lambda: self.mqtt.subscribed)
+
     @asynccontextmanager
     async def journal(self):
         """The connector's journal, to prepare before it starts."""
-        (self.directory / "data").mkdir(exist_ok=True)
-        journal = Journal(self.directory / "data", JournalSettings(), JournalState())
-        await journal.open()
-        yield journal
-        await journal.close()
+        storage = Storage(self.directory / "data", JournalSettings(), JournalState())
+        async with storage, running(storage.journal.run()):
+            yield storage.journal
+            await storage.journal.flush()
+
+    async def fill_journal(self, count, device="d", tags=("a",)):
+        """A backlog in which message n has the value n - 1 for each tag."""
+        async with self.journal() as journal:
+            for n in range(count):
+                ts, values = now_ms() - count + n, dict.fromkeys(tags, n)
+                journal.append(device, "data", ts, lambda e, s, t=ts, v=values: messages.data(t, e, s, v, {}))
+
+    async def enter(self, context):
+        """For as long as the plant lasts."""
+        return await self._stack.enter_async_context(context)
+
+    def reload(self):
+        self.save()
+        self.process.send_signal(signal.SIGHUP)
+
+    def numbers(self, device="d", listener=None):
+        """Each seq in the order that it first came. A repeat must be identical to its original."""
+        seen = {}
+        for data in (listener or self.mqtt).payloads(f"plc/n/{device}/data"):
+            assert seen.setdefault((data["seq"], data.get("part")), data) == data
+        return list(dict.fromkeys(seq for seq, _ in seen))
+
+    async def all_arrive(self, count, device="d", listener=None):
+        def missing():
+            return sorted(set(range(1, count + 1)) - set(self.numbers(device, listener)))
+
+        await until(
+            lambda: len((listener or self.mqtt).messages) >= count and not missing(),
+            lambda: (missing()[:9], self.log),
+        )
+
+    async def logged(self, text):
+        """The first line of the log that holds the text."""
+        return await until(
+            lambda: next((line for line in self.log.splitlines() if text in line), None), lambda: self.log
+        )
 
     def save(self):
         draft = self.path.with_suffix(".new")

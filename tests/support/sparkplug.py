@@ -99,7 +99,7 @@ class Host:
         self.mqtt.publish(f"spBv1.0/STATE/{host}", body, retain=True).wait_for_publish()
 
     def check_rules(self, aliases=False):
-        seq, born, bd_seqs = None, {}, []
+        seq, born, bd_seqs, numbers = None, {}, [], []
         for each in self.seen():
             payload = each.payload
             # tck-id-message-flow-edge-node-birth-publish-will-message-will-retained, tck-id-payloads-ndeath-will-message-retain,
@@ -136,14 +136,14 @@ class Host:
             for metric in payload.metrics:
                 _check_metric(metric)
             if each.kind == "NBIRTH":
-                born = {}
+                born, numbers = {}, []
                 bd_seqs.append(each.values["bdSeq"])
                 _check_node_birth(each)
             elif each.kind == "DBIRTH":
                 born[each.device] = each.metrics
                 # tck-id-payloads-alias-{birth-requirement,uniqueness}, tck-id-topics-dbirth-metrics
                 assert all(m.name and m.HasField("alias") == aliases for m in payload.metrics)
-                numbers = [m.alias for metrics in born.values() for m in metrics.values() if aliases]
+                numbers += [m.alias for m in payload.metrics if aliases]
                 assert len(numbers) == len(set(numbers))
             elif each.kind == "DDATA":
                 # tck-id-payloads-{dbirth,ddata}-order, tck-id-topics-dbirth-metric-reqs, tck-id-operational-behavior-data-publish-dbirth

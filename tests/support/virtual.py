@@ -137,7 +137,7 @@ async def polling(*devices, read_only=False):
     rig = Rig(devices)
     with mock.patch("edge.links.channel.open_port", rig.open_port):
         rig.worker = PollingWorker(rig.link, rig, asyncio.get_running_loop().time(), read_only)
-        rig.worker.assign(list(rig.states.values()))
+        rig.worker.assign(rig.worker.prepare(rig.states.values()))
         task = asyncio.create_task(rig.worker.run())
         try:
             yield rig

@@ -20,3 +20,41 @@ def packets(stream):
             return found, stream[start:]
         found.append(Packet(stream[start] >> 4, stream[start] & 15, bytes(stream[at + 1 : end])))
         start = end
+
+
+def packet(first, body):
+    length, size = b"", len(body)
+    while size > 127:
+        length, size = length + bytes([size & 127 | 128]), size >> 7
+    return bytes([first]) + length + bytes([size]) + body
+
+
+def text(value):
+    data = value.encode() if isinstance(value, str) else value
+    return len(data).to_bytes(2) + data
+
+
+class Reader:
+    """The fields of a packet's body."""
+
+    def __init__(self, body, version5):
+        self._body, self._version5 = body, version5
+
+    def take(self, count):
+        taken, self._body = self._body[:count], self._body[count:]
+        return taken
+
+    def text(self):
+        return self.take(int.from_bytes(self.take(2)))
+
+    def properties(self):
+        size = shift = 0
+        while self._version5:
+            (byte,) = self.take(1)
+            size, shift = size | (byte & 127) << shift, shift + 7
+            if byte < 128:
+                break
+        return self.take(size)
+
+    def rest(self):
+        return self._body

@@ -4,7 +4,7 @@ from contextlib import closing, contextmanager
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from edge.state import DeviceState, LiveState
+from edge.state import DeviceState, LiveState, Presence
 from edge.web.server import HUNG_AFTER, serving
 from tests.support.broker import free_port
 from tests.support.virtual import device_of
@@ -45,7 +45,9 @@ def test_the_page_can_be_turned_off_and_nothing_else_is_served():
 
 def test_names_stay_text_in_metrics_and_search_forgives_case_and_width():
     name = 'a"} 1 \\ 機'
-    state = DeviceState(device_of([{"name": "Ｏｉｌ", "address": "DT0", "count": 150}], name), online=True)
+    state = DeviceState(
+        device_of([{"name": "Ｏｉｌ", "address": "DT0", "count": 150}], name), presence=Presence.ONLINE
+    )
     state.requests.observe(0.02)
     with served(LiveState("n", devices={name: state})) as get:
         samples = [

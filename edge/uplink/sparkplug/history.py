@@ -6,8 +6,8 @@ from typing import Any
 import orjson
 
 from edge.state import DeviceState
+from edge.storage.entries import Entry
 from edge.storage.journal import Journal
-from edge.storage.journal_tables import Entry
 from edge.uplink.sparkplug.metrics import types_of
 from topics.sparkplug import names
 from topics.sparkplug.schema import DataType
@@ -16,11 +16,11 @@ from topics.sparkplug.values import holds, type_of
 _NOTE = "sparkplug.types"
 
 
-def contents(record: Entry) -> tuple[dict[str, Any], dict[str, str]]:
+def contents(entry: Entry) -> tuple[dict[str, Any], dict[str, str]]:
     """A message's values and errors."""
-    message = orjson.loads(record.payload)
-    if record.kind == "event":
-        return {names.EVENTS + message["source"]: record.payload.decode()}, {}
+    message = orjson.loads(entry.payload)
+    if entry.kind == "event":
+        return {names.EVENTS + message["source"]: entry.payload.decode()}, {}
     return message["values"], message.get("errors", {})
 
 
@@ -36,11 +36,11 @@ class History:
     def configure(self, states: Mapping[str, DeviceState]) -> None:
         waiting = self._journal.devices_waiting()
         self.retired = {}
-        stored = orjson.loads(self._journal.note(_NOTE) or "{}")
+        stored = orjson.loads(self._journal.notes.get(_NOTE) or "{}")
         self._types = {device: types for device, types in stored.items() if device in waiting}
         for device, state in states.items():
-            self._types[device] = self._types.get(device, {}) | types_of(state.device)
-        self._journal.set_note(_NOTE, orjson.dumps(self._types).decode())
+            self._types[device] = {**self._types.get(device, {}), **types_of(state)}
+        self._journal.notes.set(_NOTE, orjson.dumps(self._types).decode())
 
     def fit(self, device: str, declared: Mapping[str, DataType], values: Mapping[str, Any]) -> dict[str, Any]:
         """Values under names whose types hold them. Those that are not `declared` join `retired`.

@@ -1,10 +1,10 @@
 """One device's metrics as a birth declares them, and the payloads that follow from that."""
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from edge.protocols.device import Device
 from edge.protocols.values import Codec
 from edge.state import DeviceState
 from topics.messages import Values
@@ -12,6 +12,7 @@ from topics.sparkplug import names
 from topics.sparkplug.schema import DataType, Payload
 from topics.sparkplug.values import BAD, GOOD, STALE, add_properties, put, slot
 
+_METRICS_AT_ONCE = 250  # then the loop gets a turn
 _TYPES = {
     "bool": DataType.Boolean, "string": DataType.String,
     "float32": DataType.Float, "float64": DataType.Double,
@@ -29,10 +30,14 @@ def datatype_of(codec: Codec) -> DataType:
     return DataType.Int64 if small else DataType.Double
 
 
-def types_of(device: Device) -> dict[str, DataType]:
+def types_of(state: DeviceState) -> Mapping[str, DataType]:
     """Of the metrics that journalled messages can hold."""
-    events = {names.EVENTS + source: DataType.String for source in device.driver.event_sources()}
-    return {name: datatype_of(tag.codec) for name, tag in device.tags.items()} | events
+    if "types" not in state.derived:
+        device = state.device
+        events = {names.EVENTS + source: DataType.String for source in device.event_sources}
+        state.derived["types"] = {name: datatype_of(tag.codec) for name, tag in device.tags.items()} | events
+    types: Mapping[str, DataType] = state.derived["types"]
+    return types
 
 
 class Aliases:
@@ -60,24 +65,28 @@ class DeviceMetrics:
         retired: Mapping[str, DataType],
         aliases: Aliases | None,
         long_uint32: bool,
-        read_only: bool,
+        offers: tuple[bool, bool],
     ) -> None:
-        """`retired` are metrics that only the backlog has. With no `state`, the whole device is one."""
+        """`retired` are metrics that only the backlog has. With no `state`, the whole device is one.
+
+        `offers` says whether commands are taken, and whether they may change the device.
+        """
         self.state = state
         self.actions: dict[str, str] = {}
         """The action of each control metric."""
         self.types = dict(retired)
-        self._read_only = read_only
+        self._name = name
+        commands, self._changes = offers
         self._long_uint32 = long_uint32
         if state:
-            self.types |= types_of(state.device) | dict.fromkeys(
-                (names.MODE, names.LAST_COMMAND), DataType.String
-            )
-            for action in state.device.allowed.values():
+            self.types |= types_of(state)
+            self.types |= dict.fromkeys((names.MODE, names.LAST_COMMAND), DataType.String)
+            for action in state.device.allowed.values() if commands else ():
                 needs_arguments = any(field.is_required() for field in action.arguments.model_fields.values())
                 self.actions[metric := names.action_metric(action.name)] = action.name
                 self.types[metric] = DataType.String if needs_arguments else DataType.Boolean
-        self._aliases = {metric: aliases.of(name, metric) for metric in self.types} if aliases else {}
+        self._all_aliases = aliases
+        self._aliases: dict[str, int] = {}
         self._slots = {datatype: slot(datatype, long_uint32) for datatype in set(self.types.values())}
         self._bad: set[str] = set()
         self._last: tuple[list[str], Any, list[tuple[Any, str, int]]] | None = None
@@ -85,17 +94,32 @@ class DeviceMetrics:
     def at_rest(self, control: str) -> bool | str:
         return False if self.types[control] == DataType.Boolean else ""
 
-    def birth(self, now: int) -> Any:
-        payload, state = Payload(), self.state
-        for name, datatype in self.types.items():
+    def birth(self, now: int, stamps: Mapping[float | str, int]) -> Iterator[Any]:
+        """Takes the values as they are now, and builds the payload in steps: None for each but the last.
+
+        `stamps` are the times of the tags for which it stands in for a journalled message.
+        """
+        state = self.state and replace(
+            self.state,
+            values=self.state.values.copy(),
+            errors=self.state.errors.copy(),
+            read_at={**self.state.read_at, **stamps},
+        )
+        return self._build_birth(state, now)
+
+    def _build_birth(self, state: DeviceState | None, now: int) -> Iterator[Any]:
+        payload = Payload()
+        for count, (name, datatype) in enumerate(self.types.items(), 1):
+            if not count % _METRICS_AT_ONCE:
+                yield None
             metric = payload.metrics.add(name=name, datatype=datatype, timestamp=now)
-            if self._aliases:
-                metric.alias = self._aliases[name]
+            if self._all_aliases:
+                metric.alias = self._aliases[name] = self._all_aliases.of(self._name, name)
             value: object = None
             if state and (tag := state.device.tags.get(name)):
                 value, metric.timestamp = state.values.get(name), state.time_of(name) or now
                 low, high = (None if limit is None else float(limit) for limit in (tag.min, tag.max))
-                read_only = self._read_only or not tag.writable
+                read_only = not (self._changes and tag.writable)
                 add_properties(metric, {"engUnit": tag.unit, "engLow": low, "engHigh": high})
                 add_properties(metric, {"documentation": tag.description, "readOnly": read_only})
                 if value is None:
@@ -109,7 +133,7 @@ class DeviceMetrics:
                 stale = not name.startswith(names.RESERVED_FOLDERS)
                 add_properties(metric, {"readOnly": True, "Quality": STALE if stale else None})
             put(metric, datatype, value, self._long_uint32)
-        return payload
+        yield payload
 
     def data(self, ts: int, values: Values, errors: Mapping[str, str], historical: bool = False) -> Any:
         """The payload is good until the next call."""

@@ -35,7 +35,8 @@ function fill(id, rows, whenEmpty) {
 function span(ms) {
   const seconds = Math.max(0, ms) / 1000;
   if (seconds < 60) return `${seconds.toFixed(seconds < 10 ? 1 : 0)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
+  return seconds < 100 * 3600 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400).toLocaleString("en")} days`;
 }
 
 function sparkline(points) {
@@ -54,18 +55,41 @@ function sparkline(points) {
   };
 }
 
-function showStatus({ node, now, read_only, config_error, broker, journal, devices, commands }) {
+function showOutputs(outputs) {
+  const down = outputs.filter((output) => !output.up);
+  const one = outputs.length === 1 && `${down.length ? "not connected to" : "connected to"} ${outputs[0].url}`;
+  const troubled = outputs.some((output) => output.held_count || output.stalled_for > 10);
+  set(byId("broker"), one || `${outputs.length - down.length} of ${outputs.length} connected`, down.length ? "bad" : troubled ? "warn" : "good");
+  fill("outputs", outputs.map((output) => [
+    output.name,
+    !output.up ? ["not connected", "bad"] : output.stalled_for > 10 ? [`no progress for ${span(output.stalled_for * 1000)}`, "warn"] : ["connected", "good"],
+    [output.url, "code"],
+    output.commands ? "yes" : ["no", "dim"],
+    [output.waiting.toLocaleString("en") + (output.dropped ? `, ${output.dropped.toLocaleString("en")} dropped` : ""), output.dropped ? "number bad" : "number"],
+    [output.held_count.toLocaleString("en"), output.held_count ? "number warn" : "number"],
+    [[output.max_rate && `${Math.round(output.max_rate)} a second`, output.max_packet && `${output.max_packet.toLocaleString("en")} bytes`].filter(Boolean).join(", ") || "–", "dim"],
+    [output.error, "wrap dim"],
+  ]), "None yet.");
+  const held = outputs.flatMap((output) => output.held.map(([what, count, why]) => [
+    output.name, [what, "code wrap"], [count.toLocaleString("en"), "number"], [why, "wrap"],
+  ]));
+  fill("held", held, "");
+  byId("held-section").hidden = !held.length;
+}
+
+function showStatus({ node, now, read_only, config_error, stuck, outputs, journal, devices, commands }) {
   document.title = `${node} · plc-edge`;
   set(byId("node"), node);
-  const link = `${broker.up ? "connected to" : "not connected to"} ${broker.url}`;
-  set(byId("broker"), broker.error ? `${link}: ${broker.error}` : link, !broker.up ? "bad" : broker.error ? "warn" : "good");
+  showOutputs(outputs);
   const late = journal.oldest !== null && now - journal.oldest > 5000;
   const backlog = late ? `${journal.messages.toLocaleString()} waiting, oldest ${span(now - journal.oldest)}` : "up to date";
   const dropped = journal.dropped ? `, ${journal.dropped.toLocaleString()} dropped` : "";
-  set(byId("journal"), backlog + dropped, dropped ? "bad" : late ? "warn" : "good");
+  const room = journal.lasts === null ? "" : `; room for about ${span(journal.lasts * 1000)}`;
+  set(byId("journal"), backlog + dropped + room, dropped ? "bad" : late ? "warn" : "good");
   byId("read-only").hidden = !read_only;
   const troubles = [
-    journal.error && `The journal cannot be written: ${journal.error}`,
+    journal.error && `The journal cannot be written, so data is published from memory, and an outage or a restart can lose it: ${journal.error}`,
+    stuck && `The connector is not healthy: ${stuck}`,
     journal.set_aside && "A corrupt file in data_dir was set aside; see the log.",
     config_error && `The new configuration was refused, and the old one runs on:\n${config_error}`,
   ].filter(Boolean);
@@ -85,6 +109,7 @@ function showStatus({ node, now, read_only, config_error, broker, journal, devic
 
   fill("commands", commands.map((command) => [
     new Date(command.ts).toLocaleTimeString(),
+    [command.output, "dim"],
     command.device,
     command.action,
     [command.id, "code"],

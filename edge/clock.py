@@ -1,0 +1,25 @@
+"""The wall clock, which on a small box begins in 1970 and is set later."""
+
+import time
+
+from edge.units import now_ms
+
+EARLIEST_MS = 1_796_083_200_000
+"""1 December 2026, before this release was made: a clock that shows less cannot be right."""
+
+_STEP_MS = 2000  # more than any correction that NTP makes gradually
+
+
+def is_plausible(ts: int) -> bool:
+    return ts >= EARLIEST_MS
+
+
+def offset_ms() -> int:
+    """The wall clock less the monotonic one. It stays as it is until somebody sets the clock."""
+    return now_ms() - time.monotonic_ns() // 1_000_000
+
+
+def step_since(offset: int) -> int:
+    """By how many milliseconds the clock has been set since it had this offset, or 0."""
+    step = offset_ms() - offset
+    return step if abs(step) > _STEP_MS else 0

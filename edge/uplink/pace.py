@@ -1,0 +1,105 @@
+"""How fast an output may send, and how much may be on its way. There is no I/O here."""
+
+import math
+from collections import deque
+
+_BURST = 0.05  # of a second's worth
+_RETREAT, _ADVANCE, _ADVANCE_EVERY = 0.8, 1.25, 2.0
+_FIRST_HOLD, _LONGEST_HOLD = 5.0, 60.0
+_FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0
+_FORGET_AFTER = 600.0
+_LEAST_WINDOW, _FIRST_WINDOW, _MOST_WINDOW = 2048, 8192, 256 * 1024
+_QUEUEING = 0.5  # seconds that our own messages may add to a round trip
+
+
+class Spacing:
+    """Even spacing with a small burst, so that no second holds more than the rate."""
+
+    def __init__(self) -> None:
+        self.next_at = -math.inf
+
+    def spend(self, now: float, seconds: float) -> None:
+        self.next_at = max(self.next_at, now - _BURST) + seconds * (1 + 2 * _BURST)
+
+
+class Rate:
+    """The configured limit, and below it what the broker has shown that it takes."""
+
+    def __init__(self, limit: float | None) -> None:
+        self.learnt: float | None = None
+        self._limit = limit
+        self._spacing = Spacing()
+        self._paused_until = -math.inf
+        self._pause = _FIRST_PAUSE
+        self._taken: deque[float] = deque(maxlen=5000)
+        self._slowed_at = -math.inf
+        self._hold = _FIRST_HOLD
+        self._advance_at = math.inf
+        self._binding = False
+
+    @property
+    def now_at(self) -> float | None:
+        return min(filter(None, (self._limit, self.learnt)), default=None)
+
+    def wait(self, now: float) -> float | None:
+        """When the next publish may go, if not now."""
+        if self.learnt and now > self._advance_at:
+            self._advance(now)
+        if (when := max(self._spacing.next_at, self._paused_until)) <= now:
+            return None
+        self._binding = True
+        return when
+
+    def sent(self, now: float) -> None:
+        if rate := self.now_at:
+            self._spacing.spend(now, 1 / rate)
+
+    def taken(self, sent_at: float) -> None:
+        self._taken.append(sent_at)
+        self._pause = _FIRST_PAUSE
+
+    def overrun(self, sent_at: float, now: float) -> bool:
+        """A publish was dropped or put off. False if it was sent before we last slowed down for another."""
+        if sent_at < self._slowed_at:
+            return False
+        self._hold = min(2 * self._hold, _LONGEST_HOLD) if self.learnt else _FIRST_HOLD
+        self._slowed_at, self._paused_until = now, now + self._pause
+        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+        # A broker that took nothing has not told us its rate, and only gets the pause.
+        if taken := sum(sent_at - 1 < at <= sent_at for at in self._taken):
+            self.learnt = max(1, _RETREAT * min(taken, self.now_at or math.inf))
+        self._advance_at = self._paused_until + self._hold
+        return True
+
+    def forget(self) -> None:
+        """It was not the rate after all."""
+        self.learnt, self._paused_until = None, -math.inf
+
+    def _advance(self, now: float) -> None:
+        """Only a limit that holds us back is tried higher, and one that has not been met for long
+        is dropped.
+        """
+        assert self.learnt is not None
+        if now > self._slowed_at + _FORGET_AFTER:
+            self.learnt = None
+        elif self._binding:
+            self.learnt *= _ADVANCE
+        self._advance_at, self._binding = now + _ADVANCE_EVERY, False
+
+
+class Window:
+    """The bytes that may be unanswered: about what the uplink carries in half a second beyond its own delay.
+
+    So on a slow uplink a ping or a result never waits behind more than that, and one message.
+    """
+
+    def __init__(self) -> None:
+        self.size: float = _FIRST_WINDOW
+        self._quickest = math.inf
+
+    def answered(self, size: int, took: float) -> None:
+        self._quickest = min(self._quickest, took)
+        if took < self._quickest + _QUEUEING / 2:
+            self.size = min(self.size + size, _MOST_WINDOW)
+        elif took > self._quickest + _QUEUEING:
+            self.size = max(self.size - size / 2, _LEAST_WINDOW)
