@@ -12,7 +12,7 @@ demo: .venv/.demo ## A simulated plant, a broker and the connector; ARGS="--spar
 	@$(BIN)/plc-edge demo $(ARGS)
 
 test: .venv/.dev ## Unit and end-to-end tests, against a real Mosquitto
-	@$(BIN)/python scripts/tools.py mosquitto pysparkplug nats mbpoll
+	@$(BIN)/python scripts/tools.py mosquitto pysparkplug nats faketime mbpoll
 	@$(BIN)/python -m compileall -q edge topics
 	$(PYTEST) -n 8 $(ARGS)
 

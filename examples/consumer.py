@@ -1,4 +1,4 @@
-"""Prints each data message once, and says where some are missing: python consumer.py [HOST [PORT]]"""
+"""Prints each value once, and says where messages are missing: python consumer.py [HOST [PORT]]"""
 
 import json
 import sys
@@ -6,20 +6,29 @@ from collections import defaultdict
 
 import paho.mqtt.client as mqtt
 
+REMEMBERED = 10_000  # messages of each device; a repeat comes soon after its original
+
 
 class Stream:
-    """The messages of one device in one epoch, in the order that they come without `journal.live_first`."""
+    """The messages of one device in one epoch. They can come twice, in parts, and out of order."""
 
     def __init__(self) -> None:
-        self.last: int | None = None
+        self.highest: int | None = None
+        self.seen: dict[tuple[int, int], set[str]] = {}
 
-    def is_new(self, seq: int) -> bool:
-        if self.last is not None and seq <= self.last:
-            return False
-        if self.last is not None and seq > self.last + 1:
-            print(f"missing: {self.last + 1} to {seq - 1}", flush=True)
-        self.last = seq
-        return True
+    def new_values(self, data: dict) -> dict:
+        seq = data["seq"]
+        if self.highest is not None and seq > self.highest + 1:
+            print(f"missing: {self.highest + 1} to {seq - 1}, unless they follow later", flush=True)
+        self.highest = max(seq, self.highest or seq)
+        # A repeat may be divided differently from its original, so a value is known by its tag, not its part.
+        # The time is compared too: a connector that is put back from a disk image gives out a seq again.
+        tags = self.seen.setdefault((seq, data["ts"]), set())
+        values = {tag: value for tag, value in data["values"].items() if tag not in tags}
+        tags.update(values)
+        if len(self.seen) > REMEMBERED:
+            del self.seen[next(iter(self.seen))]
+        return values
 
 
 streams: defaultdict[tuple[str, str], Stream] = defaultdict(Stream)
@@ -27,8 +36,8 @@ streams: defaultdict[tuple[str, str], Stream] = defaultdict(Stream)
 
 def on_message(_client: mqtt.Client, _userdata: object, message: mqtt.MQTTMessage) -> None:
     data = json.loads(message.payload)
-    if streams[message.topic, data["epoch"]].is_new(data["seq"]):
-        print(message.topic, data["seq"], data["values"], flush=True)
+    if values := streams[message.topic, data["epoch"]].new_values(data):
+        print(message.topic, data["seq"], values, flush=True)
 
 
 # A lasting session has the broker keep what is published while this program is away.

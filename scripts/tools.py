@@ -63,6 +63,15 @@ def mosquitto() -> None:
         system_package("mosquitto mosquitto-clients", "mosquitto", "mosquitto")
 
 
+def faketime() -> None:
+    if not any(
+        file
+        for folder in ("lib*", "lib/*")
+        for file in Path("/usr").glob(f"{folder}/faketime/libfaketimeMT*")
+    ):
+        system_package("libfaketime", "libfaketime", "libfaketime")
+
+
 def chromium() -> None:
     if not (have("chromium") or have("chromium-browser") or have("google-chrome")):
         system_package("chromium", "chromium", "chromium")
@@ -128,7 +137,7 @@ def nats() -> None:
 if __name__ == "__main__":
     installers = {
         each.__name__: each
-        for each in (mosquitto, nats, mbpoll, chromium, pysparkplug, validators, helm, promtool)
+        for each in (mosquitto, nats, faketime, mbpoll, chromium, pysparkplug, validators, helm, promtool)
     }
     for wanted in sys.argv[1:]:
         installers[wanted]()

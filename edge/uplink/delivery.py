@@ -380,5 +380,5 @@ class Delivery:
         if load.too_large and not load.refusal:
             self._loads.appendleft(self._pack(load))
         else:
-            self._state.delivered += load.refusal is None
+            self._state.delivered += load.refusal is None and bool(load.parcel.topic)
             load.parcel.done(load.refusal)

@@ -35,7 +35,7 @@ class Parcel:
     done: Callable[[Refusal | None], None]
     """Called once the broker has all of it, or will not take it. Not called if the connection ends first."""
     topic: str
-    """Or the first, if it has several."""
+    """Or the first, if it has several. Empty for a parcel with no packets, which only awaits a proof."""
     device: str = ""
     key: Hashable = None
     """Tells it from other messages on its topic, on a later connection too."""

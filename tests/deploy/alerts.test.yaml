@@ -52,9 +52,34 @@ tests:
         alertname: PlcEdgeJournalUnwritable
         exp_alerts:
           - exp_labels: {job: j, instance: i, severity: critical}
-            exp_annotations: {summary: "i cannot write its journal, so it publishes no data."}
+            exp_annotations: {summary: "i cannot write its journal, so an outage or a restart can lose data."}
       - eval_time: 3m
         alertname: PlcEdgeConfigRefused
         exp_alerts:
           - exp_labels: {job: j, instance: i, severity: warning}
             exp_annotations: {summary: "i refused its new configuration, and runs on the old one."}
+  - name: an added output that is down, stalled or refused alerts, and main is not reported twice
+    interval: 1m
+    input_series:
+      - {series: 'plc_edge_output_up{job="j", instance="i", output="cloud"}', values: 0+0x10}
+      - {series: 'plc_edge_output_up{job="j", instance="i", output="main"}', values: 0+0x10}
+      - {series: 'plc_edge_output_stalled_seconds{job="j", instance="i", output="main"}', values: 0+60x10}
+      - {series: 'plc_edge_output_held_messages{job="j", instance="i", output="main"}', values: 3 0 1+0x10}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: PlcEdgeOutputDown
+        exp_alerts:
+          - exp_labels: {job: j, instance: i, output: cloud, severity: warning}
+            exp_annotations: {summary: Output cloud of i has no broker. Its data waits in the journal.}
+      - {eval_time: 2m, alertname: PlcEdgeOutputStalled, exp_alerts: []}
+      - eval_time: 3m
+        alertname: PlcEdgeOutputStalled
+        exp_alerts:
+          - exp_labels: {job: j, instance: i, output: main, severity: warning}
+            exp_annotations: {summary: "Output main of i is connected, but delivers nothing."}
+      - {eval_time: 6m, alertname: PlcEdgeMessagesHeld, exp_alerts: []}
+      - eval_time: 8m
+        alertname: PlcEdgeMessagesHeld
+        exp_alerts:
+          - exp_labels: {job: j, instance: i, output: main, severity: warning}
+            exp_annotations: {summary: The broker of output main of i refuses some messages.}

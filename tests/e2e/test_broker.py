@@ -98,7 +98,10 @@ async def test_a_wrong_password_is_named_never_shown_and_mended_without_a_restar
 async def test_the_example_acl_is_enough_and_no_more(plant):
     port = await listen(plant, "mqtt", *accounts(plant.directory))
     plant.config["mqtt"]["username"] = "line-1"
-    plc = await plant.add("press", "mewtocol", TAGS, allow=["stop"])
+    plant.config["mqtt"]["max_message"] = 1000
+    plc = await plant.add(
+        "press", "mewtocol", [*TAGS, {"name": "many", "address": "DT1", "count": 100}], allow=["stop"]
+    )
     await plant.start(env={"PLC_EDGE_MQTT__PASSWORD": PASSWORD})
     for user, topic, payload in [
         ("line-1", "stop", "{}"),

@@ -215,17 +215,22 @@ async def test_the_recipes_of_the_docs_work(plant):
     assert not plc.simulator.running
 
 
-async def test_the_example_consumer_drops_repeats_and_finds_gaps(plant):
+async def test_the_example_consumer_drops_repeats_takes_parts_and_finds_gaps(plant):
     script = ROOT / "examples/consumer.py"
     process = await asyncio.create_subprocess_exec(
         sys.executable, script, "127.0.0.1", str(plant.broker.port), stdout=asyncio.subprocess.PIPE
     )
     try:
         await process.stdout.readline()
-        for epoch, seq in [("a", 1), ("a", 2), ("a", 1), ("a", 2), ("a", 5), ("b", 1)]:
-            plant.mqtt.publish("plc/n/d/data", json.dumps({"epoch": epoch, "seq": seq, "values": {}}))
-        lines = [(await process.stdout.readline()).decode().split()[:2] for _ in range(5)]
+        sent = [("a", 1, 0, "x"), ("a", 2, 0, "x"), ("a", 2, 0, "y"), ("a", 1, 0, "x"), ("a", 2, 0, "xy")]
+        sent += [("a", 5, 0, "x"), ("a", 3, 0, "x"), ("a", 5, 9, "x"), ("b", 1, 0, "x")]
+        for epoch, seq, ts, tags in sent:
+            message = {"ts": ts, "epoch": epoch, "seq": seq, "values": dict.fromkeys(tags, 0)}
+            plant.mqtt.publish("plc/n/d/data", json.dumps(message))
+        lines = [(await process.stdout.readline()).decode().split()[:2] for _ in range(8)]
     finally:
         process.kill()
         await process.wait()
-    assert [line[1] for line in lines] == ["1", "2", "3", "5", "1"] and lines[2][0] == "missing:"
+    assert [line[1] for line in lines] == ["1", "2", "2", "3", "5", "3", "5", "1"] and lines[3][
+        0
+    ] == "missing:"

@@ -19,10 +19,10 @@ async def plant(tmp_path):
 
 
 async def test_a_backlog_data_commands_a_kill_and_the_retained_messages(plant):
-    await plant.fill_journal(300)
+    await plant.fill_journal(300, "プレス")
     plc = await plant.add("プレス", "mewtocol", TAGS, allow=["stop"])
     await plant.start()
-    await plant.all_arrive(300)
+    await plant.all_arrive(300, "プレス")
     first = await plant.command("プレス", "write", id="w", values={"a": 5})
     await plant.expect("プレス", a=5)
     await plant.stop(signal.SIGKILL)

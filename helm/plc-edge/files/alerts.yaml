@@ -13,6 +13,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has no broker. Data waits in its journal."
+      - alert: PlcEdgeOutputDown
+        expr: plc_edge_output_up{job=~".+", output!="main"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Output {{ $labels.output }} of {{ $labels.instance }} has no broker. Its data waits in the journal."
+      - alert: PlcEdgeOutputStalled
+        expr: plc_edge_output_stalled_seconds{job=~".+"} > 120
+        labels: {severity: warning}
+        annotations:
+          summary: "Output {{ $labels.output }} of {{ $labels.instance }} is connected, but delivers nothing."
+      - alert: PlcEdgeMessagesHeld
+        expr: plc_edge_output_held_messages{job=~".+"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The broker of output {{ $labels.output }} of {{ $labels.instance }} refuses some messages."
       - alert: PlcEdgeBacklogGrowing
         expr: >-
           plc_edge_journal_oldest_age_seconds{job=~".+"} > 300
@@ -33,7 +50,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot write its journal, so it publishes no data."
+          summary: "{{ $labels.instance }} cannot write its journal, so an outage or a restart can lose data."
       - alert: PlcEdgeConfigRefused
         expr: plc_edge_config_valid{job=~".+"} == 0
         for: 1m
