@@ -197,8 +197,8 @@ class Connector:
             await self._retire(list(self._workers))
         await first_of(self._gate.settle(), asyncio.sleep(2))
         await self._outputs.stop()
-        with suppress(StorageError, TimeoutError):
-            await asyncio.wait_for(self._storage.journal.flush(), 5)
+        with suppress(StorageError):
+            await self._storage.journal.flush(within=5)
 
     async def _keep_watch(self) -> None:
         live, offset = self.live, clock.offset_ms()

@@ -75,6 +75,7 @@ channels:
       node: {description: The connector's name.}
       device: {description: The device's name.}
       tag: {description: The tag's name.}
+    description: Also takes ON and OFF for a bool, a quoted number for a number, and bare text for a string.
     messages: {value: {$ref: "#/components/messages/value"}}
   read:
     address: plc/{node}/{device}/cmd/read
@@ -160,6 +161,20 @@ components:
               max: {type: number}
               scale: {type: number}
               offset: {type: number}
+              pulse: {type: number, description: Seconds after which the connector clears the bit again.}
+              bits: {type: string, description: "The field's lowest and highest bit, such as 4-7."}
+              null_values: {type: array, items: {type: number}, description: Raw values that make the tag null.}
+        watchdog:
+          type: object
+          required: [tag, every]
+          properties: {tag: {type: string}, every: {type: number, description: Seconds.}}
+        records:
+          type: object
+          description: By the `source` of their events.
+          additionalProperties:
+            type: object
+            required: [trigger, tags]
+            properties: {trigger: {type: string}, ack: {type: string}, tags: {type: array, items: {type: string}}}
         actions:
           type: object
           additionalProperties:
@@ -207,7 +222,10 @@ components:
         part: {$ref: "#/components/schemas/part"}
         parts: {$ref: "#/components/schemas/part"}
         first: {type: integer, minimum: 0, description: "In a part, the index of its first record in the whole event."}
-        records: {type: array, items: {type: object}}
+        records:
+          type: array
+          description: "Those of a device's `records` have `trigger`, `values`, and `errors` if a value is null."
+          items: {type: object}
     result:
       type: object
       required: [id, action, status, ts]

@@ -53,6 +53,8 @@ class Command:
     source: str = "json"
     output: str | None = None
     """The name of the output that it came through."""
+    bare: str | None = None
+    """The payload of `cmd/write/<tag>` as it came, since only the tag's type tells what it means."""
     rejection: Rejection | None = None
     """Set if it could not be read. It still passes the gate, to be counted, audited and answered."""
 
@@ -85,15 +87,25 @@ def parse_command(device: str, action: str, tag: str | None, payload: bytes) -> 
     """Never raises: what is wrong with the payload becomes the command's `rejection`."""
     command = Command(device, action)
     try:
-        body = parse_json(payload)
         if tag is not None:
-            return replace(command, body={"values": {tag: body}})
+            return _bare_write(command, tag, payload)
+        body = parse_json(payload)
         if not isinstance(body, dict):
             raise Rejection("invalid", 'the payload must be a JSON object, such as {"id": "a1"}')
         command = replace(command, id=_id(body.pop("id", None)))
         return replace(command, expires=_expires(body.pop("expires", None)), body=body)
     except Rejection as rejection:
         return replace(command, rejection=rejection)
+
+
+def _bare_write(command: Command, tag: str, payload: bytes) -> Command:
+    try:
+        value = parse_json(payload)
+    except Rejection:
+        if len(payload) > MAX_BYTES or payload.decode(errors="ignore").encode() != payload:
+            raise
+        value = payload.decode()
+    return replace(command, body={"values": {tag: value}}, bare=payload.decode("utf-8-sig"))
 
 
 def parse_json(payload: bytes) -> Any:

@@ -18,9 +18,12 @@ def status(online: bool, durable: bool = True) -> bytes:
 
 
 def meta(
-    protocol: str, tags: Mapping[str, Mapping[str, Any]], actions: Mapping[str, Mapping[str, Any]]
+    protocol: str,
+    tags: Mapping[str, Mapping[str, Any]],
+    actions: Mapping[str, Mapping[str, Any]],
+    signals: Mapping[str, Any],
 ) -> bytes:
-    return orjson.dumps({"protocol": protocol, "tags": tags, "actions": actions})
+    return orjson.dumps({"protocol": protocol, "tags": tags, "actions": actions, **signals})
 
 
 def state(

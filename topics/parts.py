@@ -46,11 +46,11 @@ def divided(message: Mapping[str, Any], room: int) -> list[bytes]:
 _Item = list[tuple[str, str | int, Any]]
 """What must stay together, such as a value and its error: for each, the field, the key and the value."""
 
-_DIVISIBLE = ("values", "tags", "actions")
+_DIVISIBLE = ("values", "tags", "actions", "records")
 
 
 def _items(message: Mapping[str, Any]) -> list[_Item]:
-    if "records" in message:
+    if "source" in message:
         return [[("records", index, record)] for index, record in enumerate(message["records"])]
     errors = message.get("errors", {})
     return [
@@ -61,7 +61,7 @@ def _items(message: Mapping[str, Any]) -> list[_Item]:
 
 
 def _part(message: Mapping[str, Any], items: list[_Item], first: int) -> dict[str, Any]:
-    if "records" in message:
+    if "source" in message:
         return {**message, "records": [item[0][2] for item in items], "first": first}
     part = {key: {} if key in _DIVISIBLE else value for key, value in message.items() if key != "errors"}
     for item in items:

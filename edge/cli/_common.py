@@ -36,6 +36,20 @@ class Mistakes(click.ClickException):
         click.echo("\n".join(map(printable, self.message.split("\n"))), err=True)
 
 
+class WithTagNames(click.Command):
+    """A tag may be called -K1. Such a word is no bundle of options, in which a y would even mean --yes."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = {name for each in self.get_params(ctx) for name in each.opts}
+        hidden = ["\0" + word if re.match("-[^-]", word) and word not in options else word for word in args]
+        rest = super().parse_args(ctx, hidden)
+        for name, value in ctx.params.items():
+            if isinstance(value, tuple | str):
+                words = [word.removeprefix("\0") for word in ([value] if isinstance(value, str) else value)]
+                ctx.params[name] = words[0] if isinstance(value, str) else tuple(words)
+        return rest
+
+
 def load_or_exit(path: Path) -> Config:
     try:
         return load(path)

@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 from edge.cli._common import Mistakes, echo_json, load_or_exit, split_pair
-from edge.commands.execute import execute
-from edge.commands.orders import ReadOrder, check
+from edge.cli._one_off import carry_out
+from edge.commands.orders import Order, ReadOrder, check
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, parse_document
 from edge.config.problems import ConfigError, Findings
@@ -106,6 +106,10 @@ class Target:
                     )
                     click.echo(printable(f"warning: the device is still owed this: {owed}. {who}."), err=True)
 
+    async def _carry_out(self, order: Order) -> Outcome:
+        async with self.line(changes=True) as line:
+            return await carry_out(order, self.device, line)
+
     def command(self, command: Command, question: Callable[[Any], str], yes: bool, as_json: bool) -> Outcome:
         """Check a write or an action as the gate would, ask, and carry it out. Exits unless it is ok."""
         try:
@@ -115,12 +119,7 @@ class Target:
                 click.confirm(
                     f"{question(order)} on {self.device.name} ({self.device.link})?", abort=True, err=True
                 )
-
-            async def carry_out() -> Outcome:
-                async with self.line(changes=True) as line:
-                    return await execute(order, self.device, line)
-
-            outcome = asyncio.run(carry_out())
+            outcome = asyncio.run(self._carry_out(order))
         except Rejection as rejection:
             outcome = rejection.outcome
         if as_json:

@@ -36,6 +36,22 @@ mqtt: {{url: {url}, format: {format}, version: {version}}}
 sparkplug: {{group: {group}}}
 devices:
 """
+_PARTS_MACHINE = """\
+  - name: assembler
+    protocol: mewtocol
+    link: tcp://127.0.0.1:{port}
+    watchdog: {{tag: alive, every: 5s}}
+    records:
+      - {{name: part, trigger: part_count, tags: [serial, torque, passed], ack: part_ack}}
+    tags:
+      - {{name: part_count, address: DT0}}
+      - {{name: part_ack, address: DT1}}
+      - {{name: serial, address: DT2, type: uint32}}
+      - {{name: torque, address: DT4, type: int16, scale: 0.1, unit: Nm, min: 10, max: 14}}
+      - {{name: passed, address: R0}}
+      - {{name: reset, address: R10, writable: true, pulse: 200ms}}
+      - {{name: alive, address: R20}}
+"""
 
 
 @click.command()
@@ -126,6 +142,7 @@ def _configure(directory: Path, url: str, version: str, sparkplug: bool) -> Conf
     for protocol in PROTOCOLS:
         text += f"  - protocol: {protocol}\n    link: tcp://127.0.0.1:{_free_port()}\n"
         text += textwrap.indent(sample_device(protocol), "    ")
+    text += _PARTS_MACHINE.format(port=_free_port())
     (path := directory / "plc-edge.yaml").write_text(text, encoding="utf-8")
     return load(path)
 

@@ -6,7 +6,7 @@ from typing import Any
 import click
 import orjson
 
-from edge.cli._common import echo_json, echo_table, run_until_interrupted
+from edge.cli._common import WithTagNames, echo_json, echo_table, run_until_interrupted
 from edge.cli._target import NAMING, Target, find_target, json_option, target_options
 from edge.links.line import Line
 from edge.logs import printable
@@ -15,7 +15,7 @@ from edge.protocols.tag import Tag
 from edge.units import now_ms
 
 
-@click.command(epilog=NAMING)
+@click.command(cls=WithTagNames, epilog=NAMING)
 @target_options
 @click.argument("names", metavar="[TAG]...", nargs=-1)
 @json_option

@@ -4,13 +4,14 @@ from typing import Any
 
 import click
 
-from edge.cli._common import parse_value, split_pair
+from edge.cli._common import WithTagNames, parse_value, split_pair
 from edge.cli._target import NAMING, find_target, json_option, target_options, yes_option
 from edge.commands.orders import WriteOrder
+from topics.bare_values import as_bool
 from topics.commands import Command
 
 
-@click.command(epilog=NAMING)
+@click.command(cls=WithTagNames, epilog=NAMING)
 @target_options
 @click.argument("pairs", metavar="TAG=VALUE...", nargs=-1, required=True)
 @click.option("--verify", is_flag=True, help="Read the values back.")
@@ -30,12 +31,13 @@ def write(pairs: Sequence[str], verify: bool, yes: bool, as_json: bool, **naming
     tags, values = {}, {}
     for pair in pairs:
         known = [name for name in target.device.tags if pair.startswith(name + "=")]  # a name may hold =
-        name = max(known, key=len, default=split_pair(pair)[0])
+        name = max(known, key=len) if known else split_pair(pair)[0]
         text = pair[len(name) + 1 :]
         if name in tags:
             raise click.UsageError(f"{name} is given twice")
         tags[name] = tag = target.tag(name, writable=True)
-        values[name] = text if tag.codec.type == "string" else parse_value(text)
+        switch = as_bool(text) if tag.codec.type == "bool" else None
+        values[name] = text if tag.codec.type == "string" else parse_value(text) if switch is None else switch
     target = replace(target, device=replace(target.device, tags=tags))
     target.command(
         Command(target.device.name, "write", {"values": values, "verify": verify}), _question, yes, as_json

@@ -10,9 +10,9 @@ from typing import Any, Protocol
 
 from edge import clock
 from edge.commands.audit import audit
-from edge.commands.execute import describe
 from edge.commands.ids import Ids, IdState
 from edge.commands.orders import Order, check
+from edge.commands.outcomes import describe
 from edge.logs import Throttle
 from edge.state import DeviceState, LiveState
 from edge.storage.errors import StorageError

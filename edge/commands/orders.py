@@ -13,6 +13,7 @@ from edge.protocols.memory import Area, Write
 from edge.protocols.tag import OutOfRange, Tag
 from edge.protocols.values import Value
 from edge.suggestions import suggestion
+from topics.bare_values import bare_value
 from topics.commands import MAX_TAGS, Code, Command, Rejection
 
 
@@ -22,6 +23,10 @@ class Assignment:
     write: Write
     value: Value
     """As the device will hold it."""
+
+    @property
+    def starts_a_pulse(self) -> bool:
+        return self.value is True and self.tag.pulse is not None
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +53,7 @@ def check(command: Command, device: Device, read_only: bool) -> Order:
     """Raises Rejection."""
     if command.action == "read":
         return _read(command.body, device)
-    order = _write(command.body, device) if command.action == "write" else _action(command, device)
+    order = _write(command, device) if command.action == "write" else _action(command, device)
     if read_only and (isinstance(order, WriteOrder) or order.changes):
         raise Rejection("read_only", "the connector is set to read_only")
     if device.unchangeable and (isinstance(order, WriteOrder) or order.changes):
@@ -86,21 +91,25 @@ def _read(body: Mapping[str, Any], device: Device) -> ReadOrder:
     return ReadOrder(_tags(names, device))
 
 
-def _write(body: Mapping[str, Any], device: Device) -> WriteOrder:
+def _write(command: Command, device: Device) -> WriteOrder:
+    body = command.body
     _only(body, "values", "verify")
     values, verify = body.get("values"), body.get("verify", False)
     if not (isinstance(values, dict) and values):
         raise Rejection("invalid", 'a write needs values, such as {"values": {"speed": 900}}')
     if not isinstance(verify, bool):
         raise Rejection("invalid", "verify must be true or false")
-    assignments = [_assignment(tag, values[tag.name], device) for tag in _tags(values, device)]
+    assignments = [_assignment(tag, values[tag.name], command.bare, device) for tag in _tags(values, device)]
     _check_apart(assignments)
     return WriteOrder(assignments, verify or device.verify)
 
 
-def _assignment(tag: Tag, value: object, device: Device) -> Assignment:
+def _assignment(tag: Tag, value: object, bare: str | None, device: Device) -> Assignment:
     if not tag.writable:
-        raise Rejection("not_allowed", f"{tag.name} is not writable")
+        why = device.unconfirmed.get(tag.name)
+        raise Rejection("not_allowed", f"{tag.name} is not writable{f': {why}' if why else ''}")
+    if bare is not None:
+        value = bare_value(tag.name, bare, tag.codec.type)
     try:
         assignment = Assignment(tag, *tag.encode(value))
         device.driver.check_write(assignment.write)

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from edge.config.document import Map, line_of
 from edge.config.problems import ConfigError, Findings, explain
 from edge.config.settings import DeviceSettings, ListSettings, fold
+from edge.config.signals import signals_of
 from edge.config.sources import Sources
 from edge.config.tag_lists import read_list
 from edge.config.tags import DeviceRules, TagEntry, build_tags
@@ -81,8 +82,9 @@ class DeviceBuilder:
         for message in unreadable:
             fault("tags_file", message)
         rows = self._rows(*tag_list, block) if tag_list else []
-        tags = self._tags(block, rows, DeviceRules(driver, *own_rules) if driver else None, fault)
-        if driver is None:
+        rules = DeviceRules(driver, *own_rules) if driver else None
+        tags = self._tags(block, rows, rules, fault)
+        if driver is None or rules is None:
             return None
         allowed = _allowed(block.get("allow", []), driver, protocol, fault)
         if needs_tags and not (block.get("tags") or "tags_file" in block or driver.event_sources()):
@@ -92,6 +94,7 @@ class DeviceBuilder:
             fault("peers", needed if driver.link.listens else "peers is only for a listening link")
         if settings is None:
             return None
+        watchdog, records = signals_of(settings, tags, rules, fault)
         timeout = settings.timeout or driver.default_timeout
         late_replies = driver.link.serial or driver.link.datagrams
         usual_quiet = max(timeout, driver.longest_reply - timeout) if late_replies else 0
@@ -119,6 +122,8 @@ class DeviceBuilder:
             byte_order=settings.byte_order,
             allowed=allowed,
             peers=frozenset(settings.peers),
+            watchdog=watchdog,
+            records=records,
             shard=settings.shard,
             fingerprint=fingerprint,
         )

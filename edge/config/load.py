@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, line_of, read_document
 from edge.config.environment import PREFIX, stray_variables
-from edge.config.outputs import objections, outputs_of, sparkplug_objections
+from edge.config.outputs import objections, outputs_of, signal_objections, sparkplug_objections
 from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
 from edge.config.shards import assign
@@ -81,12 +81,8 @@ def load(path: Path, sources: Sources | None = None, running: Config | None = No
             devices[index] = replace(devices[index], unchangeable=reason, fingerprint=fingerprint)
         for caution in device.driver.cautions(device.tags.values(), neighbours):
             warn(device, *caution)
-        if settings and settings.read_only and device.driver.event_sources():
-            warn(
-                device,
-                "name",
-                "its events are not collected under read_only, since reading them consumes them",
-            )
+        for each in signal_objections(devices[index], settings) if settings else ():
+            (error if each.fatal else warn)(device, each.key, each.message)
     if findings.errors or settings is None:
         ordered = sorted(findings.errors, key=lambda each: (each.file != path, each.file, each.line or 0))
         raise ConfigError(*ordered)

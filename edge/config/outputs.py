@@ -56,6 +56,32 @@ def objections(
             )
 
 
+def signal_objections(device: Device, settings: Settings) -> Iterator[Objection]:
+    """To what the connector writes without a command, given the rest of the configuration."""
+    consuming = [*device.driver.event_sources(), *(record.name for record in device.records if record.ack)]
+    why = "read_only is set" if settings.read_only else device.unchangeable
+    if consuming and why:
+        message = (
+            f"the events of {', '.join(consuming)} are not collected, since they cannot be "
+            f"acknowledged: {why}"
+        )
+        yield Objection("records" if device.records else "name", message, not settings.read_only)
+    if watchdog := device.watchdog:
+        outputs = {MAIN: settings.mqtt, **settings.outputs}
+        able = [
+            name
+            for name, each in outputs.items()
+            if each.commands and device.name in (each.devices or [device.name])
+        ]
+        if why:
+            yield Objection("watchdog", f"the watchdog is not written: {why}", not settings.read_only)
+        elif not able or watchdog.output not in (None, *able):
+            which = f"the output {watchdog.output!r} is not one that" if watchdog.output else "no output"
+            yield Objection(
+                "watchdog", f"watchdog: {which} takes commands for this device, so it would never be written"
+            )
+
+
 def sparkplug_objections(devices: Sequence[Device]) -> Iterator[tuple[Device, Objection]]:
     def twin(seen: dict[str, str], name: str) -> Iterator[Objection]:
         if (first := seen.setdefault(name.casefold(), name)) != name:

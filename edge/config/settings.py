@@ -63,6 +63,26 @@ def _number(value: object) -> int | float:
     return number if -(2**63) <= number < 2**64 else float(number)
 
 
+def _raw_values(value: object) -> object:
+    """A list, or text with several, as a cell of a tag list has. Hex is allowed, since manuals give it."""
+    items = re.split(r"[\s;|]+|,\s+", value.strip()) if isinstance(value, str) else value
+    if not isinstance(items, list | tuple):
+        return items
+    return tuple(
+        int(text, 16) if re.fullmatch(r"0x[\da-f]{1,16}", text := fold(str(each))) else _number(each)
+        for each in items
+    )
+
+
+def _bits(value: object) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d{1,2})(?:(?:-|~|\.\.|–|〜)(\d{1,2}))?", fold(str(value)))):
+        raise ValueError(
+            "give the lowest and the highest bit, such as 4-7. In a spreadsheet, format the column as text"
+        )
+    ends = int(match[1]), int(match[2] or match[1])
+    return min(ends), max(ends)
+
+
 def _tag_name(name: str) -> str:
     if not name.strip() or len(name) > MAX_NAME or _CONTROL.search(name):
         raise ValueError(f"a tag's name is one line of 1 to {MAX_NAME} characters")
@@ -109,6 +129,13 @@ class TagSettings(Section, validate_default=False):
     """`big` if the high word comes first, and `little` if the low word does. By default the device's."""
     byte_order: Order | None = None
     """`big` if the high byte of each word comes first, otherwise `little`. By default the device's."""
+    bits: (
+        Annotated[tuple[int, int], BeforeValidator(_bits), WithJsonSchema({"type": ["string", "integer"]})]
+        | None
+    ) = None
+    """Makes the tag an unsigned field of these bits of its cell, such as `4-7`. A write changes only them."""
+    null_values: Annotated[tuple[int | float, ...], BeforeValidator(_raw_values)] = ()
+    """Raw values that mean "no reading", such as `[32767, -32768]`. The tag is then null."""
     scale: Number = 1
     """A value is `raw * scale + offset`."""
     offset: Number = 0
@@ -121,6 +148,8 @@ class TagSettings(Section, validate_default=False):
     """For people and hosts."""
     writable: bool = False
     """Whether commands may write it."""
+    pulse: Period | None = None
+    """For a writable bool: writing `true` sets it, and the connector clears it after this time."""
     min: Number | None = None
     """The least that may be written. Readings are never clamped."""
     max: Number | None = None
@@ -129,6 +158,26 @@ class TagSettings(Section, validate_default=False):
     """Its own rate, instead of the device's."""
     count: Annotated[int, Field(ge=1, le=100_000), BeforeValidator(_number)] = 1
     """Makes this many consecutive tags, `name[0]`, `name[1]` and so on."""
+
+
+class WatchdogSettings(Section):
+    tag: _Text
+    """A bool to toggle, or a number to count up, while the device can be commanded."""
+    every: Period = written("1s")
+    """How often it is written."""
+    output: str | None = None
+    """The output whose commands count. By default any output's do."""
+
+
+class RecordSettings(Section):
+    name: Name
+    """The `source` of its events."""
+    trigger: _Text
+    """The tag that says that a record is ready: a counter, or a bool."""
+    tags: Annotated[tuple[_Text, ...], BeforeValidator(_listed), Field(min_length=1)]
+    """The tags that make up the record."""
+    ack: _Text | None = None
+    """The tag to which the trigger's value is written once the record is in the journal."""
 
 
 class ListSettings(Section):
@@ -177,6 +226,9 @@ class _PollingSettings(Section):
     """The actions that commands may ask for, such as `start` and `stop`."""
     verify: bool = False
     """Read every write back."""
+    watchdog: WatchdogSettings | None = None
+    records: tuple[RecordSettings, ...] = ()
+    """Records to take, such as one for each part. Each has `name`, `trigger`, `tags` and, best, an `ack`."""
     peers: Annotated[
         tuple[Annotated[str, AfterValidator(canonical_host)], ...], BeforeValidator(_listed)
     ] = ()

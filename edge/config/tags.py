@@ -75,7 +75,11 @@ def _tags(settings: TagSettings, rules: DeviceRules, first_index: int) -> Iterat
     kind = settings.type or ("bool" if first.bit is not None else first.default_type)
     if kind is None:
         raise ValueError(f"{first.text} needs a type, since {first.why_untyped}")
+    if settings.bits and kind.startswith("int"):  # a field is unsigned, whatever its cell is called
+        kind = f"u{kind}"
     _check_numeric_keys(settings, kind)
+    if settings.pulse and not (kind == "bool" and settings.writable and not driver.link.listens):
+        raise _KeyFault("pulse", "only a writable bool can have a pulse, and not on a listening link")
     if settings.count > 1 and first.area.width > 1 and kind in ("int8", "uint8"):
         raise _KeyFault("count", "a range of bytes in word memory is ambiguous; list the tags one by one")
     address, cells = first, 0
@@ -93,8 +97,9 @@ def _tags(settings: TagSettings, rules: DeviceRules, first_index: int) -> Iterat
             settings.scan,
             settings.unit,
             settings.description,
+            settings.pulse,
         )
-        _check_fits(tag, rules)
+        check_fits(tag, rules)
         if first.end is not None and tag.cells.stop > first.end:
             raise _KeyFault("count", f"from {first.text} it runs on into other memory, at {address.text}")
         cells = tag.codec.cells
@@ -115,6 +120,8 @@ def _codec(settings: TagSettings, kind: str, address: Address, rules: DeviceRule
         settings.offset,
         wire,
         settings.layout,
+        settings.bits,
+        settings.null_values,
     )
     try:
         return codec_for(shape)
@@ -146,7 +153,7 @@ def _advance(first: Address, steps: int, cells: int, driver: Driver[Any]) -> Add
         raise _KeyFault("count", f"the range from {first.text} has room for only {steps}: {error}") from None
 
 
-def _check_fits(tag: Tag, rules: DeviceRules) -> None:
+def check_fits(tag: Tag, rules: DeviceRules) -> None:
     area, text, cells = tag.address.area, tag.address.text, tag.codec.cells
     if tag.cells.stop > area.size:
         raise ValueError(f"a {tag.codec.type} at {text} runs past the end of {area.name}")

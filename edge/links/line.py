@@ -103,6 +103,12 @@ class Line:
                     raise
                 lost -= 1
 
+    def afresh(self) -> "Line":
+        """To the same device with the same rights, and with nothing counted yet."""
+        return Line(
+            self._channel, self._timing, self.memory, read_only=self.read_only, on_reply=self._on_reply
+        )
+
     async def tell(self, request: bytes) -> None:
         """Send a request that has no reply and changes nothing."""
         timing = self._timing

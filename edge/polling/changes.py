@@ -38,8 +38,11 @@ class Changes:
         if self.full or self.state.errors.get(name) != reason:
             self.values[name], self.errors[name] = None, reason
         else:
-            self.values.pop(name, None)
-            self.errors.pop(name, None)
+            self.withhold(name)
+
+    def withhold(self, name: str) -> None:
+        self.values.pop(name, None)
+        self.errors.pop(name, None)
 
     def commit(self) -> None:
         """Make these the device's values as last published."""

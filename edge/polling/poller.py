@@ -10,8 +10,10 @@ from edge.links.line import Line
 from edge.polling.changes import Changes
 from edge.polling.plan import plan_device
 from edge.polling.presence import PresenceTracker, Verdict
+from edge.polling.records import Recorder
 from edge.polling.reporter import Reporter
 from edge.polling.scan import Between, Reading, Scan, is_silence, reason_for
+from edge.polling.watchdog import Beat
 from edge.protocols.driver import Event, Status
 from edge.state import Presence
 from edge.storage.errors import StorageError
@@ -64,6 +66,14 @@ class Poller:
         self.rates = [
             Rate(self, period, Scan(device, each), self._clock()) for period, each in frames.items()
         ]
+        self._recorders = [
+            Recorder(device, record, self.state.memory)
+            for record in device.records
+            if not (record.ack and read_only)
+        ]
+        self.beat = (
+            Beat(device, device.watchdog, self._clock()) if device.watchdog and not read_only else None
+        )
         self._channel = channel
         self._begun: int | None = None
         """The opening of the link on which the driver last began: a new one may follow a power cut."""
@@ -98,6 +108,18 @@ class Poller:
             await self._device.driver.begin(self._own_line)
             self._begun = max(openings, self._channel.openings)
 
+    async def write_watchdog(self, line: Line) -> None:
+        """Unless nobody could command the device now, which is what the PLC is to learn."""
+        assert self.beat is not None
+        watchdog, present = self.beat.watchdog, self.state.presence is Presence.ONLINE
+        try:
+            if present and self.reporter.outputs.can_command(self._device.name, watchdog.output):
+                await self.begin()
+                await self.beat.write(line, self.state.values.get(watchdog.tag.name))
+        except Exception as error:
+            self.reporter.error("writing the watchdog", error)
+        self.beat.due = self._next(self._clock(), watchdog.every)
+
     async def scan(self, rate: Rate, between: Between, shared: bool) -> None:
         """`shared` says that other devices on the link are online, and would suffer from our timeouts."""
         began, due = self._clock(), rate.due
@@ -125,6 +147,16 @@ class Poller:
                 other.due = self._clock()
         if self._device.heartbeat < rate.period:
             rate.due = min(rate.due, self._heartbeat_due)
+        for recorder in self._recorders:
+            if self._device.rate_of(recorder.record.trigger) == rate.period:
+                await self._record(recorder)
+
+    async def _record(self, recorder: Recorder) -> None:
+        try:
+            if self.rates and recorder.is_due(self.state.values):
+                await recorder.take(self._own_line, self._store)
+        except Exception as error:
+            self.reporter.error(f"record {recorder.record.name}", error)
 
     def _next(self, after: float, period: float) -> float:
         """The next point of a grid that all devices share: no drift, and scans due together wake together."""
@@ -196,7 +228,9 @@ class Poller:
         self.state.read_at[rate.period] = ts
         self.reporter.publish(changes, ts)
         self.reporter.online(reading.status)
-        if full and rate in self._owed:
+        if reading.outdated:
+            rate.due, rate.full = self._clock(), rate.full or full
+        elif full and rate in self._owed:
             self._owed.remove(rate)
             if not self._owed:
                 self.reporter.outputs.snapshot(self.state, ts)

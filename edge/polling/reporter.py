@@ -22,7 +22,11 @@ class Outputs(Protocol):
     def data(self, state: DeviceState, ts: int, values: Values, errors: Mapping[str, str]) -> None: ...
 
     async def event(self, state: DeviceState, event: Event) -> None:
-        """Return once it is safe on the disk. After StorageError, it is as if it had never been reported."""
+        """Return once it is safe on the disk.
+
+        After StorageError it may yet be kept, but only together with what it has the unit remember. So before
+        acknowledging what the memory says was reported, `keep` that memory.
+        """
 
     def handover(self, state: DeviceState) -> AbstractAsyncContextManager[None]:
         """Makes the data that is reported within it, with no await, as an event is."""

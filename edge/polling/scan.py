@@ -10,6 +10,7 @@ from edge.polling.changes import Changes, Reader
 from edge.polling.plan import Frame, Placed, plan, split
 from edge.protocols.device import Device
 from edge.protocols.driver import Status
+from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
 from edge.state import DeviceState
 
@@ -42,10 +43,28 @@ class Reading:
     gave_up: str | None = None
     status: Status | None = None
     faults: dict[str, str] = field(default_factory=dict)
+    outdated: dict[Reader, set[str]] = field(default_factory=dict)
+    """The tags that a command has changed since their frame was read."""
 
     def note(self, what: str, error: Exception) -> None:
         self.errors.append((what, error))
         self.answered |= not is_silence(error)
+
+    def cells_by_tag(self) -> dict[str, bytes | str]:
+        """Each tag's own cells, or the reason why there are none."""
+        found: dict[str, bytes | str] = {}
+        for reader, result in self.results:
+            block = reader.frame.block
+            for placed in reader.frame.tags:
+                start = block.cells.index(placed.address.cell) * block.area.width
+                stop = start + placed.tag.codec.cells * block.area.width
+                found[placed.tag.name] = result if isinstance(result, str) else result[start:stop]
+        return found
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every frame was answered."""
+        return all(isinstance(result, bytes) for _, result in self.results)
 
 
 class Scan:
@@ -57,6 +76,7 @@ class Scan:
         self._readers = [Reader(frame) for frame in frames]
         self._refused: deque[tuple[Reader, str]] = deque()
         self._heal_after, self._scans_split = _FIRST_HEALING, 0
+        self._latest = Reading()
         self._guarded: dict[str, list[str]] = {}
         self._faults: dict[str, str] = {}
         for frame in frames:
@@ -66,7 +86,7 @@ class Scan:
 
     async def read(self, line: Line, between: Between | None = None, patience: int = 2) -> Reading:
         """Gives up on the remaining frames after `patience` in a row have had no answer."""
-        reading = Reading()
+        self._latest = reading = Reading()
         self._heal()
         await self._consult_guards(line, reading)
         await self._retry_a_refused_frame(line, reading)
@@ -111,6 +131,20 @@ class Scan:
         for guard, reason in reading.faults.items():
             for name in self._guarded.get(guard, ()):
                 changes.bad(name, reason)
+        for reader, names in reading.outdated.items():
+            reader.forget()
+            for name in names:
+                changes.withhold(name)
+        if reading.outdated:  # they go last next time, so that a stream of writes cannot hide them for good
+            self._readers.sort(key=reading.outdated.__contains__)
+        self._latest = Reading()
+
+    def outdate(self, writes: Sequence[Write] | None) -> None:
+        """A command has cut into the scan, and changed these cells or, with None, who knows which."""
+        for reader, _ in self._latest.results:
+            tags = (placed.tag for placed in reader.frame.tags)
+            if names := {tag.name for tag in tags if writes is None or any(map(tag.is_changed_by, writes))}:
+                self._latest.outdated.setdefault(reader, set()).update(names)
 
     def lose(self, reason: str, changes: Changes) -> None:
         """Null every tag."""
@@ -194,10 +228,16 @@ class Scan:
         reading.faults = faults | reading.faults
 
 
-async def read_once(device: Device, tags: Sequence[Tag], line: Line) -> tuple[Changes, Reading]:
-    """A fresh reading of some tags, apart from any polling."""
-    scan = Scan(device, plan((Placed(tag, tag.address) for tag in tags), device.link, device.max_read))
-    reading = await scan.read(line)
+def scan_of(device: Device, tags: Sequence[Tag]) -> Scan:
+    """For some tags, apart from any polling."""
+    return Scan(device, plan((Placed(tag, tag.address) for tag in tags), device.link, device.max_read))
+
+
+async def read_once(
+    device: Device, tags: Sequence[Tag], line: Line, between: Between | None = None
+) -> tuple[Changes, Reading]:
+    scan = scan_of(device, tags)
+    reading = await scan.read(line, between)
     changes = Changes(DeviceState(device), full=True)
     scan.apply(reading, changes)
     changes.values = {tag.name: changes.values[tag.name] for tag in tags}

@@ -11,6 +11,21 @@ from edge.protocols.tag import Tag
 from edge.protocols.values import Order
 
 
+@dataclass(frozen=True, slots=True)
+class Watchdog:
+    tag: Tag
+    every: float
+    output: str | None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Record:
+    name: str
+    trigger: Tag
+    tags: Sequence[Tag]
+    ack: Tag | None
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Device:
     name: str
@@ -28,6 +43,10 @@ class Device:
     byte_order: Order | None = None
     allowed: Mapping[str, Action] = field(default_factory=dict)
     peers: frozenset[str] = frozenset()
+    unconfirmed: Mapping[str, str] = field(default_factory=dict)
+    """Tags that are marked writable and refuse writes all the same, each with the reason."""
+    watchdog: Watchdog | None = None
+    records: Sequence[Record] = ()
     unchangeable: str | None = None
     """Why every command that would change it is rejected, if so."""
     shard: int | None = None
@@ -48,7 +67,7 @@ class Device:
 
     @property
     def event_sources(self) -> Sequence[str]:
-        return self.driver.event_sources()
+        return [*self.driver.event_sources(), *(record.name for record in self.records)]
 
     def rate_of(self, tag: Tag) -> float:
         return tag.scan or self.scan

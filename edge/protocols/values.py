@@ -32,6 +32,10 @@ class BadValue(ValueError):
     """The cells hold something that is no value of the tag's type."""
 
 
+class NoReading(BadValue):
+    """The cells hold one of the tag's `null_values`."""
+
+
 @dataclass(frozen=True, slots=True)
 class Shape:
     """All that decides how a tag is decoded, apart from where it lies."""
@@ -50,6 +54,9 @@ class Shape:
     wire_order: Order = "little"
     """The byte order that the driver has undone already, to hand over little-endian cells."""
     layout: Literal["fpwin"] | None = None
+    bits: tuple[int, int] | None = None
+    """The lowest and the highest bit of an unsigned field."""
+    null_values: tuple[int | float, ...] = ()
 
 
 class Codec:
@@ -88,18 +95,24 @@ class Codec:
         value: Value = self.convert(raw) if self.convert else raw
         return value
 
+    @property
+    def mask(self) -> bytes | None:
+        """The bits of its cells that a write changes, unless that is all of them."""
+        shape = self.shape
+        if shape.layout:  # the capacity is the program's
+            return bytes(2).ljust(self._span, b"\xff")
+        if shape.bit is not None:
+            return (1 << shape.bit).to_bytes(self._span, "little")
+        ones = self.raw_range[1] << shape.bits[0] if shape.bits else (1 << 8 * self._size) - 1
+        return None if ones + 1 == 1 << 8 * self._span else self._reorder(ones.to_bytes(self._span, "little"))
+
     def encode(self, value: object) -> tuple[bytes, bytes | None]:
-        """The cells' new bytes, and a mask if the value fills only part of them. Raises ValueError."""
+        """The cells' new bytes, and the mask. Raises ValueError."""
         if self.type == "bool":
-            return self._encode_bool(value)
+            return self._encode_bool(value), self.mask
         data = self._encode_string(value) if self.type == "string" else self._encode_number(value)
-        if self.shape.layout:  # the capacity is the program's, so the mask leaves it alone
-            head = _FPWIN_HEAD.pack(self.shape.length, len(data))
-            return head + self._reorder(data.ljust(self._span - len(head), b"\0")), bytes(2).ljust(
-                self._span, b"\xff"
-            )
-        mask = self._reorder((b"\xff" * self._size).ljust(self._span, b"\0"))
-        return self._reorder(data.ljust(self._span, b"\0")), None if self._size == self._span else mask
+        head = _FPWIN_HEAD.pack(self.shape.length, len(data)) if self.shape.layout else b""
+        return head + self._reorder(data.ljust(self._span - len(head), b"\0")), self.mask
 
     def _reorder(self, data: bytes) -> bytes:
         """Between the device's order and little-endian, either way."""
@@ -118,6 +131,10 @@ class Codec:
             self.skip = 0
             return f"{self._span}s", self._decode_string
         finish = self._finisher()
+        if shape.null_values:
+            finish = _unless_among(self._null_raws(), finish or int)
+        if shape.bits:
+            finish = _of_field(shape.bits[0], self.raw_range[1], finish or int)
         swapped = self._size > 1 and self._reorder(bytes(range(self._size))) != bytes(range(self._size))
         if not (swapped or shape.type.startswith("float")):
             return _FORMATS[shape.type], finish
@@ -125,6 +142,24 @@ class Codec:
         unpack = struct.Struct("<" + _FORMATS[shape.type]).unpack
         then, reorder = finish or int, self._reorder if swapped else bytes
         return f"{self._size}s", lambda raw: then(unpack(reorder(raw))[0])
+
+    def _null_raws(self) -> frozenset[int | float]:
+        """As the cells hold them. Raises ValueError for one that they cannot."""
+        return frozenset(map(self._null_raw, self.shape.null_values))
+
+    def _null_raw(self, value: int | float) -> int | float:
+        if self.type.startswith("float"):
+            code = "<" + _FORMATS[self.type]
+            return float(struct.unpack(code, struct.pack(code, value))[0]) if abs(value) < 3.5e38 else value
+        (low, high), patterns = self.raw_range, 1 << 8 * self._size
+        if isinstance(value, int) and low <= value <= high:
+            return int(str(value), 16) if self.type.startswith("bcd") else value
+        # Manuals often give the bit pattern, such as 8000 in hex, whatever the type.
+        if isinstance(value, int) and high < value < patterns and not self.shape.bits:
+            return value - patterns if low < 0 else value
+        raise ValueError(
+            f"null_values has {value}, which this {self.type} never holds; they are raw, unscaled values"
+        )
 
     def _finisher(self) -> Callable[[Any], Value] | None:
         if self.type.startswith("float"):
@@ -166,11 +201,10 @@ class Codec:
             raise BadValue(f"its second word gives a length of {length}, which is above its capacity")
         return self._reorder(raw[_FPWIN_HEAD.size :])[:length]
 
-    def _encode_bool(self, value: object) -> tuple[bytes, bytes | None]:
+    def _encode_bool(self, value: object) -> bytes:
         if not isinstance(value, bool):
             raise ValueError(f"expected true or false, not {_show(value)}")
-        data = (value << (self.shape.bit or 0)).to_bytes(self._span, "little")
-        return data, None if self.shape.bit is None else (1 << self.shape.bit).to_bytes(self._span, "little")
+        return (value << (self.shape.bit or 0)).to_bytes(self._span, "little")
 
     def _encode_string(self, value: object) -> bytes:
         if not isinstance(value, str):
@@ -206,6 +240,7 @@ class Codec:
             raise ValueError(f"{value} is outside the range of this {self.type}, {shown}")
         if isinstance(value, float) and abs(raw) > 2**53:
             raise ValueError(f"{value} has lost digits on its way; send it as a whole number")
+        raw <<= self.shape.bits[0] if self.shape.bits else 0
         return struct.pack(
             "<" + _FORMATS[self.type], int(str(raw), 16) if self.type.startswith("bcd") else raw
         )
@@ -213,7 +248,7 @@ class Codec:
     @property
     def raw_range(self) -> tuple[int, int]:
         """Of an integer or BCD type."""
-        bits = self._size * 8
+        bits = self.shape.bits[1] - self.shape.bits[0] + 1 if self.shape.bits else self._size * 8
         if self.type.startswith("bcd"):
             return 0, 10 ** (bits // 4) - 1
         return (0, 2**bits - 1) if self.type.startswith("u") else (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1)
@@ -241,12 +276,31 @@ def codec_for(shape: Shape) -> Codec:
         raise ValueError("a string with swapped bytes needs an even length here")
     if shape.layout and (shape.type, shape.width) != ("string", 2):
         raise ValueError(f"layout {shape.layout} is for a string in word memory")
+    if shape.null_values and shape.type in ("bool", "string"):
+        raise ValueError(f"a {shape.type} cannot have null_values")
+    if shape.bits and not shape.type.startswith("uint"):
+        raise ValueError(f"bits makes an unsigned field of a whole cell, so it cannot go with {shape.type}")
+    if shape.bits and shape.bits[1] >= (width := int(shape.type.removeprefix("uint"))):
+        raise ValueError(f"a {shape.type} has only the bits 0 to {width - 1}")
     return Codec(shape)
 
 
 @lru_cache
 def _has_letter_ff(encoding: str) -> bool:
     return b"\xff".decode(encoding, "ignore").isalpha()
+
+
+def _unless_among(nulls: frozenset[int | float], then: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    def convert(raw: int | float) -> Value:
+        if raw in nulls:
+            raise NoReading("no reading")
+        return then(raw)
+
+    return convert
+
+
+def _of_field(lowest: int, mask: int, then: Callable[[Any], Value]) -> Callable[[Any], Value]:
+    return lambda raw: then(raw >> lowest & mask)
 
 
 def _finite(number: float) -> float:

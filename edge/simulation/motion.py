@@ -5,11 +5,13 @@ import zlib
 from contextlib import suppress
 from itertools import cycle, islice
 
-from edge.protocols.device import Device
+from edge.protocols.device import Device, Record
 from edge.protocols.simulator import Simulator
 from edge.protocols.tag import Tag
+from edge.protocols.values import Value
 
 _MOST_PER_STEP = 1000
+_PART_EVERY = 3.0
 
 
 class Motion:
@@ -25,15 +27,25 @@ class Motion:
             if tag.writable and tag.address.bit is None
             for cell in tag.cells
         }
+        self._records = dict.fromkeys(device.records, 0.0)
+        signals = [tag for record in device.records for tag in (record.trigger, record.ack) if tag]
+        signals += [device.watchdog.tag] if device.watchdog else []
+        kept = {tag.name for tag in (*signals, *(tag for record in device.records for tag in record.tags))}
         moving = [
             tag
             for tag in tags
-            if not tag.writable and not any((tag.address.area, cell) in written for cell in tag.cells)
+            if not (
+                tag.writable
+                or tag.name in kept
+                or any((tag.address.area, cell) in written for cell in tag.cells)
+            )
         ]
         self._moving, self._count = cycle(moving), min(len(moving), _MOST_PER_STEP)
         self._elapsed = 0.0
         for tag in tags:
             self._set(tag)
+        for tag in signals:
+            self._set(tag, False if tag.codec.type == "bool" else 0)
 
     def step(self, seconds: float) -> None:
         self._simulator.tick()
@@ -41,10 +53,34 @@ class Motion:
             self._elapsed += seconds
             for tag in islice(self._moving, self._count):
                 self._set(tag)
+            for record in self._records:
+                self._make_part(record)
 
-    def _set(self, tag: Tag) -> None:
+    def _make_part(self, record: Record) -> None:
+        """The PLC's side of the handshake: the values first, then the trigger, and then nothing
+        until the ack.
+        """
+        trigger = self._get(record.trigger)
+        if self._elapsed < self._records[record] + _PART_EVERY or (
+            record.ack and self._get(record.ack) != trigger
+        ):
+            return
+        self._records[record] = self._elapsed
+        for tag in record.tags:
+            self._set(tag)
+        if record.trigger.codec.type == "bool":
+            self._set(record.trigger, not trigger)
+        else:
+            self._set(record.trigger, int(trigger or 0) % min(record.trigger.codec.raw_range[1], 30_000) + 1)
+
+    def _get(self, tag: Tag) -> Value | None:
+        with suppress(ValueError):
+            return tag.codec.decode(self._simulator.peek(tag.address.area, tag.address.cell, tag.codec.cells))
+        return None
+
+    def _set(self, tag: Tag, value: object = None) -> None:
         with suppress(ValueError):  # limits that no raw value meets
-            self._simulator.apply(tag.encode(value_at(tag, self._elapsed))[0])
+            self._simulator.apply(tag.encode(value_at(tag, self._elapsed) if value is None else value)[0])
 
 
 def value_at(tag: Tag, seconds: float) -> object:

@@ -27,7 +27,7 @@ from edge.storage.ranges import Ranges
 from edge.storage.settings import JournalSettings
 from edge.storage.unwritten import Unwritten, by_id
 from edge.tasks import Wakeup
-from edge.unit_memory import NotKept, UnitMemory
+from edge.unit_memory import Fact, NotKept, UnitMemory
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +35,7 @@ FILE = "journal.db"
 _MOST_UNWRITTEN = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
 _SETTLE_WITHIN = 1.0  # deletions wait this long for a commit to ride on
 _RETRY = 1.0
+_LINK_WAITS = 2.0  # the longest that a slow disk may hold up a link, and so a stop
 
 
 class Journal:
@@ -76,6 +77,7 @@ class Journal:
         self._recent: tuple[int, list[Entry]] = (0, [])
         """An id, and all committed messages above it, so that live data is not read back from the disk."""
         self._handed_over = Ranges()
+        self._undo: list[tuple[int, UnitMemory, str, Fact | None]] = []
         self._waiters: list[asyncio.Future[None]] = []
         self._durably = False
         self._throttle = Throttle(log, 60)
@@ -159,46 +161,45 @@ class Journal:
         self._due.within(self._settings.commit)
 
     @asynccontextmanager
-    async def handover(self, memory: UnitMemory) -> AsyncIterator[None]:
+    async def handover(self, memory: UnitMemory, *, holds_a_link: bool = False) -> AsyncIterator[None]:
         """For what a PLC forgets once we answer. The body must not await.
 
-        What it appends, and what it changes in `memory`, is safe from a power cut when this ends. If it
-        raises StorageError instead, all of that is undone, so the PLC can hand the same over again.
+        What it appends, and what it changes in `memory`, is safe from a power cut when this ends. If the disk
+        refuses, both are undone, so the PLC can hand the same over again. If the caller `holds_a_link`, it
+        also gets StorageError when the disk is merely slow: then both are still kept or undone together.
         """
         if self.suspended:
             raise StorageError(self.state.error)
         first, before = self.last_id, dict(memory.facts)
         yield
         self._handed_over.add(first, self.last_id)
-        changed = [
+        changed = (
             key for key in before.keys() | memory.facts.keys() if before.get(key) != memory.facts.get(key)
-        ]
-        try:
-            await self.flush(durably=True)
-        except StorageError:
-            for key in changed:
-                old = before.get(key)
-                memory.set(key, old and old.value, owed=old.owed if old else None)
-            raise
+        )
+        self._undo += [(self.last_id, memory, key, before.get(key)) for key in changed]
+        await self.flush(durably=True, within=_LINK_WAITS if holds_a_link else None)
 
     def seq(self, device: str, kind: str) -> int:
         return self._unwritten.seq((device, kind))
 
-    async def flush(self, *, durably: bool = False) -> None:
+    async def flush(self, *, durably: bool = False, within: float | None = None) -> None:
         """Return once all that was appended is committed. Raises StorageError if it could not be."""
         if self.suspended:
             raise StorageError(self.state.error)
         self._waiters.append(waiter := asyncio.get_running_loop().create_future())
         self._durably |= durably
         self._due.now()
-        await waiter
+        try:
+            await asyncio.wait_for(waiter, within)
+        except TimeoutError:
+            raise StorageError("the disk does not answer") from None
 
     def changed(self, memory: UnitMemory) -> None:
         self.units.store(memory)
 
     async def secure(self) -> None:
         try:
-            await self.flush(durably=True)
+            await self.flush(durably=True, within=_LINK_WAITS)
         except StorageError as error:
             raise NotKept(str(error)) from None
 
@@ -306,6 +307,7 @@ class Journal:
             raise
         unwritten.written(upto)
         self._handed_over.remove(0, upto)
+        self._undo = [each for each in self._undo if each[0] > upto]
         if upto > self._committed_id:
             self._recent, self._committed_id = (self._committed_id, list(commit.entries)), upto
         if self._generation != self.database.generation:  # a new file, which knows nothing yet
@@ -332,7 +334,9 @@ class Journal:
         if not self.suspended:
             withdrawn = self._unwritten.remove(lambda entry: entry.id in self._handed_over)
             self.places.withdraw(withdrawn)
-            self._handed_over = Ranges()
+            for _, memory, key, old in reversed(self._undo):
+                memory.set(key, old and old.value, owed=old.owed if old else None)
+            self._handed_over, self._undo = Ranges(), []
             self._unwritten.begin_epoch()
             self.notes.set("epoch", self.epoch)
         self.state.error, self.readable_id = str(error), self.last_id

@@ -16,7 +16,19 @@ def meta(device: Device, commands: bool, changes: bool) -> bytes:
         for name, action in device.allowed.items()
         if (changes if action.changes else commands)
     }
-    return messages.meta(device.protocol, tags, actions)
+    return messages.meta(device.protocol, tags, actions, describe_signals(device))
+
+
+def describe_signals(device: Device) -> dict[str, Any]:
+    signals: dict[str, Any] = {}
+    if watchdog := device.watchdog:
+        signals["watchdog"] = {"tag": watchdog.tag.name, "every": watchdog.every}
+    for record in device.records:
+        described = {"trigger": record.trigger.name, "tags": [tag.name for tag in record.tags]}
+        signals.setdefault("records", {})[record.name] = described | (
+            {"ack": record.ack.name} if record.ack else {}
+        )
+    return signals
 
 
 def widest_values(device: Device) -> dict[str, Value]:
@@ -28,7 +40,7 @@ def _describe(tag: Tag, changes: bool) -> dict[str, Any]:
     always = {"address": tag.address.text, "type": shape.type, "writable": tag.writable and changes}
     given = {"unit": tag.unit, "min": tag.min, "max": tag.max, "description": tag.description}
     scaling = {"scale": shape.scale, "offset": shape.offset} if tag.codec.scaled else {}
-    return always | {key: value for key, value in given.items() if value is not None} | scaling
+    return always | {key: value for key, value in given.items() if value is not None} | scaling | tag.extras
 
 
 def _widest(tag: Tag) -> Value:

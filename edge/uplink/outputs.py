@@ -89,7 +89,7 @@ class Outputs:
         takers = [place for place in self._journal.places.values() if place.takes(name)]
         if all(self._is_far_behind(place, name) for place in takers):
             raise StorageError("it is nearly full" if takers else "no output takes this device")
-        async with self._journal.handover(state.memory):
+        async with self._journal.handover(state.memory, holds_a_link=True):
             self._journal.append(
                 name,
                 "event",

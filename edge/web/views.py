@@ -5,9 +5,10 @@ from dataclasses import asdict
 from itertools import islice
 from typing import Any
 
+from edge.protocols.device import Device
 from edge.protocols.tag import Tag
 from edge.state import DeviceState, LiveState, OutputState, Presence
-from edge.units import now_ms
+from edge.units import now_ms, show_duration
 
 PAGE = 100
 
@@ -87,8 +88,25 @@ def _row(state: DeviceState, tag: Tag) -> dict[str, Any]:
         "address": tag.address.text,
         "description": tag.description,
         "unit": tag.unit,
+        "notes": _notes(state.device, tag),
         # A browser would round a larger integer.
         "value": str(value) if isinstance(value, int) and abs(value) > 2**53 else value,
         "error": state.errors.get(tag.name),
         "read_at": state.time_of(tag.name),
     }
+
+
+def _notes(device: Device, tag: Tag) -> list[str]:
+    notes = [
+        f"{key} {show_duration(tag.pulse) if key == 'pulse' and tag.pulse else value}"
+        for key, value in tag.extras.items()
+    ]
+    if device.watchdog and device.watchdog.tag.name == tag.name:
+        notes.append(f"watchdog, every {show_duration(device.watchdog.every)}")
+    for record in device.records:
+        notes += [
+            f"{role} of {record.name}"
+            for role, its in (("trigger", record.trigger), ("ack", record.ack))
+            if its and its.name == tag.name
+        ]
+    return notes

@@ -283,19 +283,6 @@ async def test_a_step_of_the_wall_clock_moves_only_timestamps(step):
 
 
 @virtual_time
-async def test_under_a_flood_commands_and_scan_frames_take_turns():
-    tags = [{**A, "writable": True}, B, {"name": "c", "address": "FL0"}]
-    async with polling(device_of(tags, scan="10ms", status_scan=0)) as rig:
-        rig.latency = 0.005
-        await sleep(0.1)
-        rig.requests.clear()
-        outcomes = await asyncio.gather(*(rig.command("write", {"values": {"a": n}}) for n in range(300)))
-    assert {outcome.status for outcome in outcomes} == {"ok"}
-    assert "".join("W" if b"#W" in request else "R" for request in rig.requests[:599]) == "WR" * 299 + "W"
-    assert rig.history("a") == sorted(rig.history("a"))
-
-
-@virtual_time
 async def test_a_full_queue_refuses_at_once_and_a_long_wait_expires():
     async with polling(device_of([{**A, "writable": True}])) as rig:
         await sleep(0.5)

@@ -17,6 +17,7 @@ from edge.config.problems import Findings
 from edge.links.port import Port
 from edge.polling.polling_worker import PollingWorker
 from edge.state import DeviceState
+from edge.storage.errors import StorageError
 from edge.tasks import cancel
 from tests.support.bench import make_tag
 from topics.commands import Command
@@ -64,6 +65,8 @@ class _Port(Port):
     def write(self, data):
         rig = self._rig
         rig.requests.append(data)
+        if rig.swallow(data):
+            return
         name = next(name for name, simulator in rig.simulators.items() if simulator.accepts(data))
         if name not in rig.silent:
             for reply in rig.simulators[name].answer(data):
@@ -85,9 +88,12 @@ class Rig:
         self.states = {device.name: DeviceState(device) for device in devices}
         self.simulators = {device.name: device.driver.simulator() for device in devices}
         self.requests, self.messages, self.snapshots, self.changes = [], [], [], []
+        self.events, self.disk_error, self.commandable = [], None, True
         self.silent, self.unplugged, self.opened, self.latency = set(), False, 0, 0.001
         self.tamper = lambda request, reply: None
         """May return the reply as (delay, bytes) pieces."""
+        self.swallow = lambda request: False
+        """Whether a request is lost on its way."""
 
     async def open_port(self, link, number):
         if self.unplugged:
@@ -99,6 +105,12 @@ class Rig:
     def set(self, address, value, type=None, device="d"):
         self.simulators[device].apply(
             make_tag(self.states[device].device.driver, address, type).encode(value)[0]
+        )
+
+    def get(self, address, type=None, device="d"):
+        tag = make_tag(self.states[device].device.driver, address, type)
+        return tag.codec.decode(
+            self.simulators[device].peek(tag.address.area, tag.address.cell, tag.codec.cells)
         )
 
     def poke(self, address, data, device="d"):
@@ -124,6 +136,16 @@ class Rig:
             {"device": state.device.name, "at": at, "ts": ts, "values": values, "errors": errors}
         )
 
+    async def event(self, state, event):
+        if self.disk_error:
+            raise StorageError(self.disk_error)
+        self.events += event.records
+        for key, value in event.remember.items():
+            state.memory.set(key, value)
+
+    def can_command(self, device, output):
+        return self.commandable
+
     def state_changed(self, state):
         self.changes.append((state.device.name, state.online, state.mode))
 
@@ -132,9 +154,13 @@ class Rig:
 
 
 @asynccontextmanager
-async def polling(*devices, read_only=False):
-    """The worker starts at the test's first await."""
+async def polling(*devices, read_only=False, after=None):
+    """The worker starts at the test's first await. `after` is a rig whose PLCs and disk are taken over."""
     rig = Rig(devices)
+    if after:
+        rig.simulators, rig.events = after.simulators, after.events
+        for name, state in rig.states.items():
+            state.memory.facts.update(after.states[name].memory.facts)
     with mock.patch("edge.links.channel.open_port", rig.open_port):
         rig.worker = PollingWorker(rig.link, rig, asyncio.get_running_loop().time(), read_only)
         rig.worker.assign(rig.worker.prepare(rig.states.values()))

@@ -86,8 +86,8 @@ class Requests:
             if any(is_new for _, _, is_new in batch):
                 self._context.journal.notes.set_json(self._note, self._seen)
                 try:
-                    await asyncio.wait_for(self._context.journal.flush(durably=True), _DISK_WAIT)
-                except (StorageError, TimeoutError):
+                    await self._context.journal.flush(durably=True, within=_DISK_WAIT)
+                except StorageError:
                     kept = False
             for command, reply, is_new in batch:
                 self._submit(command if kept or not is_new else _without_a_disk(command), reply)

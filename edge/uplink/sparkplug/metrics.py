@@ -122,6 +122,11 @@ class DeviceMetrics:
                 read_only = not (self._changes and tag.writable)
                 add_properties(metric, {"engUnit": tag.unit, "engLow": low, "engHigh": high})
                 add_properties(metric, {"documentation": tag.description, "readOnly": read_only})
+                if extras := tag.extras:
+                    add_properties(
+                        metric,
+                        {key: str(each) if isinstance(each, list) else each for key, each in extras.items()},
+                    )
                 if value is None:
                     self._bad.add(name)
                     add_properties(metric, {"Quality": BAD, "Reason": state.errors.get(name)})

@@ -83,8 +83,8 @@ class SparkplugPublisher(Publisher):
 
         async def registering() -> None:
             notes.set(self._bd_seq_note, str(bd_seq))
-            with suppress(StorageError, TimeoutError):
-                await asyncio.wait_for(self._journal.flush(), _DISK_WAIT)
+            with suppress(StorageError):
+                await self._journal.flush(within=_DISK_WAIT)
 
         return Will(self.farewell()[0], registering)
 

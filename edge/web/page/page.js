@@ -141,7 +141,7 @@ function showTags({ now, total, page, tags }) {
       sparkline(trend.points),
       tag.error ? [tag.error, "bad wrap"] : tag.value === null ? ["waiting", "dim"] : ["good", "good"],
       [tag.read_at && !tag.error ? span(now - tag.read_at) : "–", "number dim"],
-      [tag.description, "wrap dim"],
+      [[tag.description, ...tag.notes].filter(Boolean).join("; "), "wrap dim"],
     ];
   }), "No tag matches.");
   set(byId("range"), total ? `${offset + 1}–${offset + tags.length} of ${total.toLocaleString("en")}` : "", "dim");

@@ -1,0 +1,30 @@
+"""Carrying out one order with no connector, pulses included."""
+
+import asyncio
+import signal
+
+from edge.commands.orders import Order
+from edge.links.line import Line
+from edge.polling.execute import execute
+from edge.polling.pulses import Pulses
+from edge.protocols.device import Device
+from edge.tasks import first_of
+from topics.commands import Outcome
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+async def carry_out(order: Order, device: Device, line: Line) -> Outcome:
+    """Ctrl-C ends a pulse early, but neither a frame nor the clear. Raises Rejection."""
+    loop, interrupted = asyncio.get_running_loop(), asyncio.Event()
+    for number in _SIGNALS:
+        loop.add_signal_handler(number, interrupted.set)
+    pulses, result = Pulses(loop.time), asyncio.Future[Outcome]()
+    await pulses.incur(order, device, line.memory)
+    pulses.follow(order, device, line, await execute(order, device, line), result.set_result)
+    while not result.done():
+        clear = min((each for each in pulses.owed.values() if each.result), key=lambda each: each.due)
+        early = [] if clear.failures else [interrupted.wait()]
+        await first_of(asyncio.sleep(clear.due - loop.time()), *early)
+        await pulses.run(clear, line.afresh())
+    return result.result()

@@ -1,0 +1,105 @@
+"""A device's `watchdog` and `records`, and what keeps them from working."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from edge.config.settings import DeviceSettings, RecordSettings
+from edge.config.tags import DeviceRules, check_fits
+from edge.protocols.device import Record, Watchdog
+from edge.protocols.tag import Tag
+from edge.suggestions import suggestion
+
+
+def signals_of(
+    settings: DeviceSettings, tags: dict[str, Tag], rules: DeviceRules, fault: Callable[[str, str], None]
+) -> tuple[Watchdog | None, list[Record]]:
+    """An `ack` in `tags` is moved to its trigger's scan, since each scan compares the two."""
+    watchdog, records, taken = None, list[Record](), set(rules.driver.event_sources())
+    ours: list[Tag] = []
+    if given := settings.watchdog:
+        try:
+            watchdog = Watchdog(_written(given.tag, tags, rules, ours), given.every, given.output)
+        except ValueError as error:
+            fault("watchdog", f"watchdog: {error}")
+    for each in settings.records:
+        try:
+            if each.name in taken:
+                raise ValueError("this name is taken by another record or a ring")
+            taken.add(each.name)
+            records.append(_record(each, tags, rules, ours))
+        except ValueError as error:
+            fault("records", f"record {each.name}: {error}")
+    return watchdog, records
+
+
+def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, ours: list[Tag]) -> Record:
+    trigger, members = (
+        _tag(settings.trigger, tags, rules),
+        [_tag(name, tags, rules) for name in dict.fromkeys(settings.tags)],
+    )
+    if trigger.codec.type == "string" or trigger.deadband:
+        raise ValueError(f"the trigger {trigger.name} must be a bool or a number, with no deadband")
+    if settings.ack is None:
+        return Record(settings.name, trigger, members, None)
+    ack = _written(settings.ack, tags, rules, ours)
+    if ack.deadband or any(_share_memory(ack, other) for other in (trigger, *members)):
+        raise ValueError(
+            f"the ack {ack.name} needs memory of its own, apart from the trigger and the tags, and "
+            "no deadband"
+        )
+    for value in _extremes(trigger):
+        try:
+            held = ack.encode(value)[1]
+        except ValueError:
+            held = None
+        if held != value:
+            raise ValueError(
+                f"the ack {ack.name} cannot hold every value of the trigger {trigger.name}, such as "
+                f"{str(value).lower()}. Give both the same type"
+            )
+    tags[ack.name] = ack = replace(ack, scan=trigger.scan)
+    return Record(settings.name, trigger, members, ack)
+
+
+def _extremes(trigger: Tag) -> Iterator[bool | int | float]:
+    codec = trigger.codec
+    if codec.type == "bool":
+        yield from (False, True)
+    elif not codec.whole or codec.scaled:
+        raise ValueError(
+            f"with an ack, the trigger {trigger.name} must be a bool or an unscaled whole number"
+        )
+    else:
+        yield from (*codec.raw_range, 1)
+
+
+def _tag(name: str, tags: dict[str, Tag], rules: DeviceRules) -> Tag:
+    if rules.driver.link.listens:
+        raise ValueError("this needs a link that we poll, not a listening one")
+    if name not in tags:
+        raise ValueError(f"the device has no tag {name!r}{suggestion(name, tags)}")
+    return tags[name]
+
+
+def _written(name: str, tags: dict[str, Tag], rules: DeviceRules, ours: list[Tag]) -> Tag:
+    """We write it because the configuration says so, so it need not be `writable`, only able to be."""
+    tag = _tag(name, tags, rules)
+    if tag.codec.type == "string" or tag.codec.scaled or tag.pulse:
+        raise ValueError(f"{name} must be a bool or an unscaled number, with no pulse")
+    check_fits(replace(tag, writable=True), rules)
+    if other := next((each for each in ours if _share_memory(tag, each)), None):
+        raise ValueError(
+            f"{name} shares memory with {other.name}, which is already written for a watchdog or an ack"
+        )
+    ours.append(tag)
+    return tag
+
+
+def _share_memory(one: Tag, other: Tag) -> bool:
+    return one.address.area is other.address.area and not _bits(one).isdisjoint(_bits(other))
+
+
+def _bits(tag: Tag) -> set[int]:
+    width, mask = 8 * tag.address.area.width, tag.codec.mask
+    first, count = tag.address.cell * width, tag.codec.cells * width
+    return {first + bit for bit in range(count) if mask is None or mask[bit // 8] >> bit % 8 & 1}

@@ -1,0 +1,115 @@
+"""Momentary bits on the fake clock. Kills and disks are in tests/e2e/test_signals.py."""
+
+import asyncio
+from asyncio import sleep
+
+import pytest
+
+from tests.support.virtual import device_of, polling, virtual_time
+
+JOG = {"name": "jog", "address": "R10", "writable": True, "pulse": "2s"}
+SPEED = {"name": "speed", "address": "DT0", "writable": True}
+PRESS = {"values": {"jog": True}}
+SET, CLEAR = b"#WCSR00101", b"#WCSR00100"
+
+
+def count(rig, what):
+    return sum(what in request for request in rig.requests)
+
+
+@virtual_time
+async def test_the_result_follows_the_clear_and_a_stop_passes_the_pulse():
+    async with polling(device_of([JOG], allow=["stop"])) as rig:
+        await sleep(1)
+        pulse = rig.command("write", PRESS | {"verify": True})
+        assert (await rig.command("stop")).status == "ok"
+        await sleep(1.9)
+        assert (rig.get("R10"), pulse.done()) == (True, False)
+        await sleep(0.2)
+        assert (rig.get("R10"), pulse.result().status, pulse.result().values) == (False, "ok", {"jog": True})
+        assert not rig.states["d"].memory.facts
+
+
+@virtual_time
+async def test_true_is_rejected_during_a_pulse_under_any_name_and_false_ends_it():
+    async with polling(device_of([JOG, JOG | {"name": "same", "address": "WR1.0"}])) as rig:
+        pulse = rig.command("write", PRESS)
+        for name in ("jog", "same"):
+            again = await rig.command("write", {"values": {name: True}})
+            assert (again.status, again.code) == ("rejected", "busy")
+        assert (await rig.command("write", {"values": {"jog": False}})).status == "ok"
+        assert (rig.get("R10"), pulse.result().status) == (False, "ok")
+        await sleep(10)
+    assert (count(rig, SET), count(rig, CLEAR)) == (1, 1)
+
+
+@virtual_time
+async def test_a_due_clear_goes_ahead_of_all_that_waits():
+    async with polling(device_of([JOG, SPEED])) as rig:
+        rig.latency = 0.1
+        pulse = rig.command("write", PRESS)
+        flood = [rig.command("write", {"values": {"speed": n}}, within=100) for n in range(200)]
+        await sleep(2.6)
+        assert (pulse.result().status, rig.get("R10"), flood[30].done()) == ("ok", False, False)
+
+
+@virtual_time
+async def test_a_clear_is_tried_until_it_is_confirmed_though_its_result_does_not_wait():
+    async with polling(device_of([JOG])) as rig:
+        pulse = rig.command("write", PRESS)
+        await sleep(1)
+        rig.silent = {"d"}
+        await sleep(600)
+        assert (pulse.result().status, rig.get("R10")) == ("unknown", True)
+        assert "R10 may still be set" in pulse.result().message
+        rig.silent = set()
+        await sleep(35)
+        assert (rig.get("R10"), rig.states["d"].memory.facts) == (False, {})
+
+
+@pytest.mark.parametrize("lost", ["request", "reply"])
+@virtual_time
+async def test_a_set_that_may_have_happened_is_cleared_and_never_repeated(lost):
+    async with polling(device_of([JOG])) as rig:
+        rig.swallow = lambda request: lost == "request" and SET in request
+        rig.tamper = lambda request, reply: [(1e6, reply)] if SET in request else None
+        assert (await rig.command("write", PRESS)).status == "unknown"
+    assert (rig.get("R10"), count(rig, SET), count(rig, CLEAR)) == (False, 1, 1)
+
+
+@virtual_time
+async def test_a_set_that_was_never_sent_leaves_no_debt():
+    async with polling(device_of([JOG], scan="1h")) as rig:
+        await sleep(1)
+        rig.unplugged = True
+        rig.port.lose("unplugged")
+        assert (await rig.command("write", PRESS)).status == "failed"
+        assert not rig.states["d"].memory.facts
+
+
+@virtual_time
+async def test_verify_looks_at_the_cleared_bit():
+    async with polling(device_of([JOG])) as rig:
+        rig.tamper = lambda request, reply: rig.set("R10", True) if CLEAR in request else None
+        outcome = await rig.command("write", PRESS | {"verify": True})
+    assert (outcome.status, outcome.code) == ("unknown", "unverified")
+
+
+@virtual_time
+async def test_the_debt_outlasts_the_worker_the_tag_and_read_only():
+    async with polling(device_of([JOG])) as first:
+        pulse = first.command("write", PRESS)
+        await sleep(1)
+    assert (pulse.result().status, first.get("R10")) == ("unknown", True)
+    async with polling(device_of([SPEED]), read_only=True, after=first) as rig:
+        await sleep(0.1)
+    assert (rig.get("R10"), rig.states["d"].memory.facts) == (False, {})
+
+
+@virtual_time
+async def test_a_worker_that_is_to_end_cuts_a_long_pulse_short():
+    async with polling(device_of([JOG | {"pulse": "30s"}])) as rig:
+        pulse = rig.command("write", PRESS)
+        await sleep(1)
+        await asyncio.wait_for(rig.worker.finish(), 2)
+        assert (pulse.result().status, rig.get("R10")) == ("ok", False)

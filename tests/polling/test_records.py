@@ -1,0 +1,128 @@
+"""Records on the fake clock, against a PLC that follows the handshake in the docs."""
+
+import random
+from asyncio import sleep
+
+import pytest
+
+from tests.support.virtual import device_of, polling, virtual_time
+
+TAGS = [
+    {"name": "count", "address": "DT0"},
+    {"name": "ack", "address": "DT1"},
+    {"name": "serial", "address": "LD0"},
+    {"name": "torque", "address": "FL0", "type": "int16", "null_values": [32767]},
+]
+PART = {"name": "part", "trigger": "count", "tags": ["serial", "torque"], "ack": "ack"}
+ACK = b"#WDD00001"
+
+
+def machine(tags=TAGS, **changes):
+    record = {key: value for key, value in (PART | changes).items() if value}
+    return device_of(tags, records=[record], scan="100ms", timeout="200ms")
+
+
+def make(rig, count, serial=None):
+    rig.set("LD0", serial or count)
+    rig.set("FL0", serial or count)
+    rig.set("DT0", count)
+
+
+def parts(rig):
+    assert all(each["values"]["serial"] == each["values"]["torque"] for each in rig.events)
+    return [(each["trigger"], each["values"]["serial"]) for each in rig.events]
+
+
+@virtual_time
+async def test_a_record_is_stored_and_only_then_acknowledged():
+    async with polling(machine()) as rig:
+        rig.disk_error = "it is full"
+        make(rig, 7)
+        await sleep(5)
+        assert (rig.events, rig.get("DT1")) == ([], 0)
+        assert "it is full" in rig.states["d"].last_error
+        rig.disk_error = None
+        await sleep(5)
+    assert rig.events == [{"trigger": 7, "values": {"serial": 7, "torque": 7}}]
+    assert (rig.get("DT1"), sum(ACK in request for request in rig.requests)) == (7, 1)
+
+
+@virtual_time
+async def test_a_null_value_is_recorded_with_its_reason_and_a_refused_one_is_not():
+    async with polling(machine()) as rig:
+        make(rig, 1)
+        rig.set("FL0", 32767)
+        rig.tamper = lambda request, reply: [(0, b"%01!6102\r")] if b"#RDL" in request else None
+        await sleep(5)
+        assert (rig.events, rig.get("DT1")) == ([], 0)
+        rig.tamper = lambda request, reply: None
+        await sleep(5)
+    values = {"serial": 1, "torque": None}
+    assert rig.events == [{"trigger": 1, "values": values, "errors": {"torque": "no reading"}}]
+
+
+@virtual_time
+async def test_a_trigger_that_moves_during_the_read_mixes_no_parts():
+    async with polling(machine()) as rig:
+        make(rig, 1)
+        reads = iter(range(100))
+        rig.tamper = lambda request, _: make(rig, 2) if b"#RDL" in request and next(reads) == 1 else None
+        await sleep(1)
+    assert parts(rig) == [(2, 2)]
+
+
+@virtual_time
+async def test_a_plc_that_restarts_makes_new_records_of_old_triggers():
+    async with polling(machine()) as rig:
+        make(rig, 1, serial=100)
+        await sleep(1)
+        rig.set("DT1", 0)  # between two scans it restarts and makes another part
+        make(rig, 1, serial=200)
+        await sleep(1)
+        make(rig, 0)  # here the ack is kept through the restart
+        await sleep(1)
+        assert rig.get("DT1") == 0
+        make(rig, 1, serial=200)
+        await sleep(1)
+    assert parts(rig) == [(1, 100), (1, 200), (1, 200)]
+
+
+@pytest.mark.parametrize("seed", range(5))
+@virtual_time
+async def test_each_part_is_recorded_once_through_losses_and_restarts(seed):
+    chance, made, rig = random.Random(seed), [], None
+
+    def plc(request):
+        if rig.get("DT0") == rig.get("DT1") and len(made) < 150 and chance.random() < 0.5:
+            made.append((len(made) % 3 + 1, len(made) + 1))
+            make(rig, *made[-1])
+        return chance.random() < 0.04
+
+    while len(made) < 150 or rig.get("DT0") != rig.get("DT1"):
+        async with polling(machine(), after=rig) as rig:
+            rig.latency, rig.swallow = 0.01, plc
+            rig.tamper = lambda _, reply: [(1e6, reply)] if chance.random() < 0.04 else None
+            await sleep(chance.uniform(0, 1))
+    assert parts(rig) == made
+
+
+@virtual_time
+async def test_without_an_ack_each_change_or_rise_after_the_first_reading_is_a_record():
+    tags = [*TAGS, {"name": "done", "address": "R0"}]
+    for trigger, address, steps, expected in (
+        ("count", "DT0", [5, 6, 6, 0, 1], [6, 1]),
+        ("done", "R0", [True, False, True, True, False, True], [True, True]),
+    ):
+        async with polling(machine(tags, trigger=trigger, ack=None), read_only=True) as rig:
+            for value in steps:
+                rig.set(address, value)
+                await sleep(1)
+        assert [each["trigger"] for each in rig.events] == expected
+
+
+@virtual_time
+async def test_read_only_stops_records_that_have_an_ack():
+    async with polling(machine(), read_only=True) as rig:
+        make(rig, 1)
+        await sleep(2)
+    assert (rig.history("count"), rig.events, rig.get("DT1")) == ([1], [], 0)
