@@ -3,11 +3,13 @@
 import asyncio
 import math
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 from edge.links.errors import BadReply, Disconnected, LinkDown, NoReply
 from edge.links.link import Link
-from edge.links.network import describe, is_name, open_socket
+from edge.links.network import SocketPort, SourcePortTaken, describe, is_name, open_socket
 from edge.links.noise import Noise
 from edge.links.port import MAX_FRAME, FrameLength, Port
 
@@ -39,6 +41,8 @@ class Channel:
         self._noise = Noise(link)
         self._port: Port | None = None
         self._numbers = [link.port, link.spare_port] if link.spare_port else [link.port]
+        self._source_port: int | None = None
+        """Of the last connection, if the link is to keep it."""
         self._down = (-math.inf, "")
         self._heard = -math.inf
         self._quiet = 0.0
@@ -166,13 +170,22 @@ class Channel:
         try:
             # Opening an RFC 2217 port negotiates for most of a second, whatever the device's timeout.
             async with asyncio.timeout(max(timeout, 5) if self.link.kind == "rfc2217" else timeout):
-                self._port = await open_port(self.link, self._numbers[0])
+                self._port = await self._dial(self._numbers[0])
             self.openings += 1
             self._heard = self._loop.time()
         except OSError as error:
             self._numbers.reverse()
             self._down = (self._loop.time(), f"cannot open {self.link}: {describe(error)}")
             raise LinkDown(self._down[1]) from None
+
+    async def _dial(self, number: int) -> Port:
+        if self._source_port:
+            with suppress(SourcePortTaken):  # another port will do, if the device has let go of the old one
+                return await open_port(replace(self.link, source_port=self._source_port), number)
+        port = await open_port(self.link, number)
+        if self.link.keeps_source_port and not self.link.source_port and isinstance(port, SocketPort):
+            self._source_port = port.source_port
+        return port
 
     async def _wait_out(self) -> None:
         """Wait until nothing has come for the quiet time."""

@@ -3,7 +3,7 @@
 import ipaddress
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, cast, get_args
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -20,6 +20,8 @@ class Link:
     port: int = 0
     source_host: str = ""
     source_port: int | None = None
+    keeps_source_port: bool = field(default=False, compare=False)
+    """Set by a driver whose device holds on to a dead connection, and takes a new one only from its port."""
     spare_port: int | None = None
     """Taken in turn with `port` after each failure."""
     keepalive: int = 10

@@ -1,6 +1,7 @@
 """TCP and UDP ports."""
 
 import asyncio
+import errno
 import ipaddress
 import os
 import socket
@@ -11,12 +12,17 @@ from edge.links.link import Link
 from edge.links.port import MAX_FRAME, Port
 
 
+class SourcePortTaken(OSError):
+    """Another socket on this computer has the local port that we asked for."""
+
+
 class SocketPort(Port):
     """A connected socket, read straight from the loop: a request is far smaller than its send buffer."""
 
     def __init__(self, sock: socket.socket) -> None:
         super().__init__()
         self._socket = sock
+        self.source_port: int = sock.getsockname()[1]
         self._loop.add_reader(sock.fileno(), self._read)
 
     def write(self, data: bytes) -> None:
@@ -79,10 +85,20 @@ async def _connect(link: Link, sock: socket.socket, address: Any) -> SocketPort:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             sock.bind((link.source_host, link.source_port or 0))
         await asyncio.get_running_loop().sock_connect(sock, address)
-    except BaseException:
+    except BaseException as error:
         sock.close()
+        if isinstance(error, OSError) and _is_taken(link, error):
+            raise SourcePortTaken(
+                f"source_port {link.source_port} is in use on this computer, perhaps by a running connector"
+            ) from None
         raise
     return SocketPort(sock)
+
+
+def _is_taken(link: Link, error: OSError) -> bool:
+    """A port that is connected to the same device can be bound, and then fails like a wrong source_host."""
+    same_peer = error.errno == errno.EADDRNOTAVAIL and not link.source_host
+    return bool(link.source_port) and (error.errno == errno.EADDRINUSE or same_peer)
 
 
 def is_name(host: str) -> bool:

@@ -1,12 +1,14 @@
 """The Sharp JW driver."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from edge.links.errors import Refused
 from edge.links.line import Line
 from edge.links.link import Link
+from edge.links.network import is_loopback
 from edge.protocols.driver import Action, Driver, ProgramMemory, Status
 from edge.protocols.memory import Address, Area, Block, Write, joined
 from edge.protocols.sharp_jw import frames
@@ -37,22 +39,30 @@ class SharpDriver(Driver[SharpOptions]):
     options_model = SharpOptions
     unit_keys = ("route",)
     links = ("tcp", "udp")
+    starter = """\
+# If this computer crashes, the module accepts a new connection only from the same local port.
+source_port: 3001             # any port that is free on this computer
+"""
     advice = (
-        "The module has no default port: parameters 0100-0137 give each of its eight connections one.",
-        "That connection's open method must be 00 (TCP_Passive) for tcp://, or 01 (UDP) for udp://.",
-        "Parameter 3777, the start switch, must read 01. Writing 81 saves the parameters and starts.",
-        "A TCP connection serves one host, and outlives a host that crashed. Set source_port to the port "
-        "that host used, or restart the module.",
+        "The module has no default port. Use the port of one of its eight connections, which are set in "
+        "parameters 0100 to 0137.",
+        "The open method of that connection must be 00 (TCP_Passive) for tcp://, or 01 (UDP) for udp://.",
+        "Parameter 3777 is the start switch, and must read 01. Write 81 to it to save the parameters and "
+        "start the module.",
+        "A TCP connection accepts only one computer at a time. Stop any other program that uses it.",
+        "If a computer crashed or lost its cable, the module may still hold its connection. Set "
+        "`source_port` to the local port which that connection used, or restart the module.",
     )
 
     def __init__(self, options: SharpOptions, link: Link) -> None:
         if options.source_port:
             if link.source_port not in (None, options.source_port):
                 raise ValueError(
-                    f"source_port is {options.source_port}, but the link says {link.source_port}"
+                    f"source_port is {options.source_port}, but the link says {link.source_port}; "
+                    "remove one of them"
                 )
             link = replace(link, source_port=options.source_port)
-        super().__init__(options, link)
+        super().__init__(options, replace(link, keeps_source_port=link.kind == "tcp"))
         self._header, name = frames.DIRECT, str(link)
         if route := options.route:
             self._header = frames.routed_header(route.gateway, route.host, route.slot, route.station)
@@ -88,6 +98,14 @@ class SharpDriver(Driver[SharpOptions]):
                 "a spreadsheet drops .0 unless the column is formatted as text"
             )
         self._memory.check_span(address, tag.codec.cells, writing=tag.writable)
+
+    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+        if self.link.kind == "tcp" and not self.link.source_port and not is_loopback(self.link.host):
+            yield (
+                "link",
+                "there is no source_port. If this computer crashes, the module keeps the old connection and "
+                "refuses a new one from another port. Add a line such as `source_port: 3001`",
+            )
 
     def locate(self, tags: Sequence[Tag]) -> Sequence[Address]:
         addresses = super().locate(tags)
