@@ -176,17 +176,18 @@ class Poller:
         prelude = Reading()
         try:
             await self.begin()
+            await self._device.driver.settle(self._own_line)
         except Exception as error:
             prelude.note("preparing the device", error)
             if is_silence(error):
                 return prelude
         reading = await rate.scan.read(self._line, between, patience=1 if self._tracker.misses else 2)
-        reading.errors[:0] = prelude.errors
         if self._collects and rate.period == self._device.scan and (reading.answered or not reading.errors):
             await self._collect(reading, between)
         if not (reading.answered or reading.errors):  # nothing to read, so the status shows who is there
             self._status_due = -math.inf
             await self._read_status(reading)
+        reading.errors[:0] = prelude.errors
         return reading
 
     async def _collect(self, reading: Reading, between: Between) -> None:

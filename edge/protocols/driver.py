@@ -209,6 +209,9 @@ class Driver(ABC, Generic[OptionsT]):
         The line is read-only for one-off commands and under `read_only`.
         """
 
+    async def settle(self, line: Line) -> None:
+        """Called before each scan, to do what `line.memory` says is owed. The line is as for `begin`."""
+
     def actions(self) -> Sequence[Action]:
         return ()
 

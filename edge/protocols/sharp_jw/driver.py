@@ -72,7 +72,9 @@ source_port: 3001             # any port that is free on this computer
         room = self._memory.room(RING_READ_HEAD)
         for ring in options.rings:
             if ring.record_length > room:
-                raise ValueError(f"ring {ring.name}: a record must fit one frame, which here is {room} bytes")
+                raise ValueError(
+                    f"ring {ring.name}: a record must fit in one frame, which is {room} bytes on this link"
+                )
         self._sources = [ring for ring in options.rings if ring.direction == "read"]
         self._collector = Collector(self._station, self._sources, room)
         self._tagged_timers: frozenset[int] | None = None
@@ -148,8 +150,10 @@ source_port: 3001             # any port that is free on this computer
         await self._station.change(line, request)
 
     async def status(self, line: Line) -> Status:
-        await self._station.settle(line)
         return _STATUSES[await self._station.ask(line, frames.read_run_state())]
+
+    async def settle(self, line: Line) -> None:
+        await self._station.settle(line)
 
     def actions(self) -> Sequence[Action]:
         return [

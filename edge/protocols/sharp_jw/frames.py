@@ -84,15 +84,15 @@ _MEANINGS: dict[int, str] = {
     Result.FORMAT: "the request's format, address or length is wrong",
     Result.NOT_STOPPED: "the PLC is not stopped",
     Result.VERIFY: "what was written did not read back the same",
-    Result.TIMEOUT: "the module timed out on the PLC's memory",
-    Result.PERMIT: "the write-permit mode forbids this",
+    Result.TIMEOUT: "the module timed out while accessing the PLC's memory",
+    Result.PERMIT: "the write-permit mode of the module does not allow this write",
     Result.STOPPED: "a timer or counter cannot be set or reset while the PLC is stopped",
     Result.RING_UNDEFINED: "the ring is not defined in the module's parameters",
     Result.RING_INVALID: "the indirect ring's area is set wrongly",
-    Result.RING_POINTER: "a pointer lies outside the ring; the ladder program must initialise both",
+    Result.RING_POINTER: "a pointer is outside the ring; the ladder program must initialise both pointers",
     Result.RING_FULL: "the ring has too little free space",
     Result.RING_TOO_SMALL: "the data is larger than the ring",
-    Result.BUFFER_UNDEFINED: "the buffer or ring is not defined, or not as an indirect one",
+    Result.BUFFER_UNDEFINED: "the buffer or ring is not defined, or it must be indirect for this command",
     Result.BUFFER_INVALID: "the indirect buffer's area is set wrongly",
     Result.BUFFER_TOO_SMALL: "the access runs past the end of the buffer",
 }
@@ -248,7 +248,7 @@ def write_permit(mode: Permit) -> Request[bytes]:
 
 def _choice(rest: bytes, highest: int, what: str) -> int:
     if rest[0] > highest:
-        raise BadReply(f"{rest[0]:02X}h is no {what}")
+        raise BadReply(f"the reply holds {rest[0]:02X}h, which is not a valid {what}")
     return rest[0]
 
 

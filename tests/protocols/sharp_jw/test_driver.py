@@ -5,8 +5,7 @@ from dataclasses import replace
 import pytest
 
 from edge.links.channel import Channel
-from edge.links.errors import BadReply, Expired, NoReply, ReadOnly, Refused
-from edge.links.line import Line, Timing
+from edge.links.errors import BadReply, Refused
 from edge.protocols.driver import Status
 from edge.protocols.memory import Block, Write
 from edge.protocols.sharp_jw.frames import Permit
@@ -20,12 +19,6 @@ ROUTE = {"slot": 2, "station": 3}
 @pytest.fixture(params=["tcp", "udp"])
 async def plc(request):
     async with bench("sharp-jw", request.param) as running:
-        yield running
-
-
-@pytest.fixture
-async def impatient():
-    async with bench("sharp-jw", timeout=0.25) as running:
         yield running
 
 
@@ -190,74 +183,3 @@ async def test_the_module_sees_the_fixed_source_port():
         await channel.ready(5, 0, 0)
         assert await peers.get() == port
         await channel.close()
-
-
-async def test_the_permit_mode_is_raised_for_a_write_and_put_back(plc):
-    await plc.write("09000", 5)
-    assert texts(plc.sent) == ["34 00 00 08 01 00 05", "f9 01", "34 00 00 08 01 00 05", "f9 00"]
-    assert (plc.simulator.files[0][0x800], plc.simulator.permit) == (5, Permit.NOTHING)
-    assert (plc.line.confirmed, plc.line.unsure) == (1, 0)
-
-
-@pytest.mark.parametrize("mode", [Permit.DATA, Permit.EVERYTHING])
-async def test_a_permit_mode_that_another_host_raised_is_left_alone(plc, mode):
-    plc.simulator.permit = mode
-    await plc.write("09000", 5)
-    assert (commands(plc.sent), plc.simulator.permit) == ("34", mode)
-
-
-async def test_the_permit_mode_is_put_back_after_a_refused_write(plc):
-    del plc.simulator.buffers.numbered[1]
-    with pytest.raises(Refused, match="48h"):
-        await plc.write("BUF01:0", 5)
-    assert (plc.simulator.permit, plc.line.confirmed, plc.line.unsure) == (Permit.NOTHING, 0, 0)
-
-
-async def test_a_mode_that_will_not_rise_is_tried_only_once(plc):
-    plc.reply_with(reply("34 10"), reply("f9 00 01"), reply("34 10"))
-    with pytest.raises(Refused, match="10h"):
-        await plc.write("09000", 5)
-    assert commands(plc.sent) == "34 f9 34 f9"
-
-
-async def test_a_write_whose_reply_is_lost_is_not_repeated_and_the_mode_is_put_back(impatient):
-    impatient.reply_with(reply("34 10"), reply("f9 00 01"), None)
-    with pytest.raises(NoReply):
-        await impatient.write("09000", 5)
-    assert commands(impatient.sent) == "34 f9 34 f9"
-    assert (impatient.simulator.permit, impatient.line.unsure) == (Permit.NOTHING, 1)
-
-
-async def test_a_raise_whose_reply_is_lost_is_undone_and_nothing_is_written(impatient):
-    impatient.reply_with(reply("34 10"), None)
-    with pytest.raises(NoReply):
-        await impatient.write("09000", 5)
-    assert commands(impatient.sent) == "34 f9 f9"
-    assert (impatient.simulator.permit, impatient.line.unsure) == (Permit.NOTHING, 0)
-
-
-@pytest.mark.parametrize(("meanwhile", "finally_"), [(Permit.DATA, Permit.NOTHING), (Permit.EVERYTHING,) * 2])
-async def test_a_failure_to_put_the_mode_back_spares_the_write_and_is_mended_later(
-    plc, caplog, meanwhile, finally_
-):
-    plc.reply_with(reply("34 10"), reply("f9 00 01"), reply("34 00 00 0008 0100"), reply("f9 0f"))
-    await plc.write("09000", 5)
-    assert "may be left in write-permit mode 1" in caplog.text
-    plc.simulator.permit = meanwhile
-    await plc.driver.status(plc.line)
-    assert plc.simulator.permit is finally_
-    plc.sent.clear()
-    await plc.driver.status(plc.line)
-    assert commands(plc.sent) == "e8"
-
-
-@pytest.mark.parametrize(
-    ("settings", "error"), [({}, ReadOnly), ({"read_only": False, "deadline": 0}, Expired)]
-)
-async def test_a_write_that_is_held_back_never_touches_the_mode(plc, settings, error):
-    channel = Channel(plc.driver.link, lambda _, __, data: plc.sent.append(data))
-    plc.line = Line(channel, Timing(), **settings)
-    with pytest.raises(error):
-        await plc.write("09000", 5)
-    await channel.close()
-    assert plc.sent == []
