@@ -9,7 +9,7 @@ from edge.links.errors import Refused
 from edge.links.line import Line
 from edge.protocols.driver import Action, Arguments, Operation
 from edge.protocols.memory import tidy
-from edge.protocols.sharp_jw import buffer_frames
+from edge.protocols.sharp_jw import buffer_frames, ring_mark
 from edge.protocols.sharp_jw.actions import changing, file_byte
 from edge.protocols.sharp_jw.address import MemoryMap, buffer_number
 from edge.protocols.sharp_jw.buffer_frames import (
@@ -24,7 +24,7 @@ from edge.protocols.sharp_jw.buffer_frames import (
 from edge.protocols.sharp_jw.frames import Request
 from edge.protocols.sharp_jw.options import Ring
 from edge.protocols.sharp_jw.records import Layout
-from edge.protocols.sharp_jw.rings import inspect
+from edge.protocols.sharp_jw.rings import check_usable
 from edge.protocols.sharp_jw.station import Station
 
 
@@ -131,7 +131,7 @@ class BufferActions:
         request = buffer_frames.write_ring(ring.number, Function.UNACKNOWLEDGED, data)
 
         async def run(line: Line) -> dict[str, Any]:
-            await inspect(self._station, line, ring)
+            check_usable(ring, await self._station.ask(line, buffer_frames.read_ring_info(ring.number)))
             (free,) = await self._station.change(line, request)
             return {"records": len(arguments.records), "free_bytes": free}
 
@@ -147,11 +147,14 @@ class BufferActions:
             if kind is Kind.UNDEFINED:
                 raise Refused("the ring is not defined in the module's parameters")
             if place and kind is Kind.DIRECT:  # the module would confirm it, and ignore the place
-                raise Refused("a direct ring's place is set by the module's parameters alone")
+                raise Refused(
+                    "a direct ring cannot be moved, since the module's parameters alone set its place"
+                )
             file, start, size = place or (found.file, found.start, found.size)
             if max(pointers) >= size:
                 raise Refused(f"a pointer lies outside the ring's {size} bytes")
             wanted = RingDescriptor(kind, file, start, size, *pointers, ring.direction)
+            await ring_mark.forget(line.memory, ring)
             await self._station.change(line, buffer_frames.write_ring_info(ring.number, wanted))
 
         return run
@@ -160,7 +163,7 @@ class BufferActions:
         if arguments.address is None and arguments.size is None:
             return None
         if arguments.address is None or arguments.size is None:
-            raise ValueError("address and size go together")
+            raise ValueError("address and size go together: give both or neither")
         if arguments.size not in RING_SIZES:
             raise ValueError(f"a ring's size is one of {', '.join(map(str, RING_SIZES))}")
         file, start = self._place(arguments.address, arguments.size)

@@ -101,7 +101,7 @@ def read_ring(number: int, function: Function, wanted: int) -> Request[Chunk]:
         if count > (wanted or MAX_DATA):
             raise BadReply(f"the ring gave {count} bytes, which is more than was asked")
         if more > 1:
-            raise BadReply(f"{more:02X}h is no flag for further data")
+            raise BadReply(f"the reply holds {more:02X}h, which is not a valid flag for further data")
         return int(5 + count)
 
     def decode(rest: bytes) -> Chunk:
@@ -128,4 +128,4 @@ def _kind(code: int) -> Kind:
     try:
         return Kind(code)
     except ValueError:
-        raise BadReply(f"{code:02X}h is no kind of buffer") from None
+        raise BadReply(f"the reply holds {code:02X}h, which is not a valid kind of buffer") from None

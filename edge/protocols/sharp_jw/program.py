@@ -31,7 +31,7 @@ class SharpProgram(ProgramMemory):
         most = SEGMENT_STEPS * len(self._segments)
         if steps is None or not 1 <= steps <= most:
             raise ValueError(
-                f"the module cannot tell the size of the program memory: give --steps, from 1 to {most} "
+                f"the module does not report the size of the program memory: give --steps, from 1 to {most} "
                 f"(7680 for 7.5k words, 15872 for 15.5k, {SEGMENT_STEPS} for 31.5k, {most} for 63k)"
             )
         counts = min(steps, SEGMENT_STEPS), steps - SEGMENT_STEPS

@@ -1,8 +1,8 @@
-"""Empties rings into events without loss.
+"""Empties rings into events, without loss and without repeats.
 
 An acknowledgement names no bytes: it frees whatever the module handed out last. So one batch is read, stored
-and acknowledged within one turn on one connection, and nothing about it is remembered afterwards. Whatever
-fails, the next batch starts from the module's own read pointer, which at worst repeats records.
+and acknowledged within one turn on one connection. Whatever fails, the next batch starts from the module's
+own read pointer, and the mark that was stored with the last event says which records we have already.
 """
 
 from collections import deque
@@ -11,28 +11,31 @@ from collections.abc import Awaitable, Callable, Sequence
 from edge.links.errors import BadReply, Refused
 from edge.links.line import Line
 from edge.protocols.driver import Event
+from edge.protocols.sharp_jw import ring_mark
 from edge.protocols.sharp_jw.buffer_frames import Function, Kind, RingDescriptor, read_ring, read_ring_info
 from edge.protocols.sharp_jw.options import Ring
 from edge.protocols.sharp_jw.records import Layout
+from edge.protocols.sharp_jw.ring_mark import Mark
 from edge.protocols.sharp_jw.station import Station
 
 Store = Callable[[Event], Awaitable[None]]
 
 
-async def inspect(station: Station, line: Line, ring: Ring) -> RingDescriptor:
-    """The ring's descriptor, or Refused if the ring cannot be used as it is configured."""
-    found = await station.ask(line, read_ring_info(ring.number))
+def check_usable(ring: Ring, found: RingDescriptor) -> None:
+    """Raise Refused if the ring cannot be used as it is configured."""
     if found.kind is Kind.UNDEFINED:
         raise Refused("the ring is not defined in the module's parameters")
     if found.kind not in (Kind.DIRECT, Kind.INDIRECT):
         raise Refused("the module says that the ring's area is set wrongly")
     if found.direction != ring.direction:
-        raise Refused(f"the ring's direction is {found.direction or 'not set'}, not {ring.direction}")
+        raise Refused(
+            f"the ring's direction is {found.direction or 'not set'} in the module, "
+            f"but {ring.direction} in the configuration"
+        )
     if max(found.read_pointer, found.write_pointer) >= found.size:
-        raise Refused("a pointer lies outside the ring; the ladder program must initialise both")
+        raise Refused("a pointer is outside the ring; the ladder program must initialise both pointers")
     if ring.record_length >= found.size:
         raise Refused(f"a ring of {found.size} bytes cannot hold a record of {ring.record_length}")
-    return found
 
 
 class Collector:
@@ -47,7 +50,7 @@ class Collector:
         self._refusal: Refused | None = None
 
     async def collect(self, line: Line, store: Store) -> bool:
-        """A ring that is refused is reported only once the others are empty, lest it hold them up."""
+        """A refused ring is reported only once the others are empty, so that it cannot hold them up."""
         if not self._rings:
             return False
         if not self._round:
@@ -65,9 +68,11 @@ class Collector:
         return False
 
     async def _take(self, line: Line, ring: Ring, layout: Layout, store: Store) -> bool:
+        found = await self._station.ask(line, read_ring_info(ring.number))
+        mark = await Mark.recall(line.memory, ring, found)
+        check_usable(ring, found)
         # The count is fixed beforehand, since only all of a read can be acknowledged, and the end of
         # "whatever waits" may be half a record.
-        found = await inspect(self._station, line, ring)
         length = ring.record_length
         wanted = min(found.waiting, self._room) // length * length
         if not wanted:
@@ -77,14 +82,26 @@ class Collector:
             raise BadReply(f"ring {ring.name} changed while it was read; does another host read it?")
         records = [
             layout.decode(chunk.data[at : at + length], (chunk.pointer + at) % found.size)
-            for at in range(0, wanted, length)
+            for at in range(mark.known(chunk.data) if mark else 0, wanted, length)
         ]
-        await store(Event(ring.name, records))
+        if records:
+            await store(Event(ring.name, records, Mark.of(ring, found, chunk.data).to_remember(ring)))
+        try:
+            more = await self._acknowledge(line, ring, (chunk.pointer + wanted) % found.size)
+        except Refused as refusal:
+            raise Refused(
+                f"the acknowledgement failed ({refusal}). The records are in the journal, but the ring "
+                "will fill up"
+            ) from None
+        await ring_mark.forget(line.memory, ring)
+        return more
+
+    async def _acknowledge(self, line: Line, ring: Ring, expected: int) -> bool:
+        """Return whether another record waits."""
         # Unlike a bare acknowledgement, this form has a documented reply. The record that it brings is left
         # unacknowledged, and begins the next batch. Sent twice, it would free that record unseen.
-        acknowledge = read_ring(ring.number, Function.ACKNOWLEDGE_AND_NEXT, length)
-        following = await self._station.ask(line, acknowledge, changes=True, follow_up=True)
-        expected = (chunk.pointer + wanted) % found.size
+        request = read_ring(ring.number, Function.ACKNOWLEDGE_AND_NEXT, ring.record_length)
+        following = await self._station.ask(line, request, changes=True, follow_up=True)
         if following.data and following.pointer != expected:
-            raise Refused(f"the acknowledgement left the read pointer at {following.pointer}, not {expected}")
-        return len(following.data) == length
+            raise Refused(f"it left the read pointer at {following.pointer}, not {expected}")
+        return len(following.data) == ring.record_length

@@ -7,14 +7,21 @@ from edge.links.channel import Channel
 from edge.links.errors import BadReply, DeviceError, NoReply, Refused
 from edge.links.line import Line, Timing
 from edge.protocols.sharp_jw.buffer_frames import TO_PLC, Kind
-from tests.protocols.sharp_jw.wire import VECTORS, commands, reply, texts
+from edge.unit_memory import UnitMemory
+from tests.protocols.disk import Disk
+from tests.protocols.sharp_jw.wire import VECTORS, commands, refuse_acknowledgements, reply, texts
 from tests.support.bench import bench, make_driver
 
 RING = {"name": "parts", "number": 1, "record_length": 6}
 
 
 class Journal(list):
+    def __init__(self, memory=None):
+        self._memory = memory
+
     async def __call__(self, event):
+        for key, value in event.remember.items() if self._memory else ():
+            self._memory.set(key, value)
         self.extend({"source": event.source} | record for record in event.records)
 
     @property
@@ -136,12 +143,13 @@ async def test_an_acknowledgement_whose_reply_is_lost_is_never_sent_again():
 
 @pytest.mark.parametrize("kind", ["tcp", "udp"])
 @pytest.mark.parametrize("forgetful", [False, True])
-async def test_no_record_is_lost_whatever_fails(kind, forgetful):
+async def test_no_record_is_lost_or_repeated_whatever_fails(kind, forgetful):
     """Requests and replies go missing, the journal fails, and the connector restarts.
 
     The manual does not say whether the module remembers an unacknowledged read, so both are tried.
     """
-    chance, journal, wanted = random.Random(7), Journal(), records(150, 100)
+    chance, wanted, memory = random.Random(7), records(150, 100), UnitMemory()
+    journal = Journal(memory)
     async with bench("sharp-jw", kind, rings=[RING | {"record_length": 100}]) as plc:
         answer, ring, unsent = plc.simulator.answer, plc.simulator.buffers.rings[1], b"".join(wanted)
 
@@ -164,7 +172,7 @@ async def test_no_record_is_lost_whatever_fails(kind, forgetful):
 
         plc.simulator.answer = unreliable
         channel = Channel(plc.driver.link)
-        line = Line(channel, Timing(5, retries=2), read_only=False)
+        line = Line(channel, Timing(5, retries=2), memory, read_only=False)
         while unsent or ring.waiting:
             if chance.random() < 0.1:
                 await channel.close()
@@ -172,8 +180,7 @@ async def test_no_record_is_lost_whatever_fails(kind, forgetful):
             with suppress(DeviceError, OSError):
                 await plc.driver.collect(line, store)
         await channel.close()
-    assert list(dict.fromkeys(journal.data)) == wanted
-    assert len(journal) > len(wanted), "no acknowledgement failed, so this proved little"
+    assert journal.data == wanted
 
 
 @pytest.mark.parametrize("text", ["0600 0600 00 000000000000", "0000 0300 00 000000"])
@@ -227,3 +234,75 @@ async def test_rings_take_turns_and_a_written_ring_is_never_read():
         assert journal.data.index(b"alarm!") == 1024 // 6
         assert plc.driver.event_sources() == ["parts", "alarms"]
         assert {frame[43] for frame in plc.sent} == {1, 2}
+
+
+async def stored_but_not_acknowledged(plc, data):
+    journal = Journal(plc.line.memory)
+    refuse_acknowledgements(plc.simulator)
+    plc.simulator.buffers.push(1, data)
+    with pytest.raises(Refused, match=r"ring parts: the acknowledgement failed .*0Fh"):
+        await drain(plc, journal)
+    del plc.simulator.answer
+    return journal
+
+
+def restart_the_ring(plc, data=b"", at=0):
+    ring = plc.simulator.buffers.rings[1]
+    ring.read_pointer = ring.write_pointer = at
+    plc.simulator.buffers.push(1, data)
+
+
+async def test_while_acknowledgements_are_refused_each_record_is_stored_once_though_all_are_equal(plc):
+    pointers = []
+    for more in (b"equal!", b"", b"equal!" * 2, b""):
+        pointers += [record["pointer"] for record in await stored_but_not_acknowledged(plc, more)]
+    assert pointers == [0, 6, 12]
+    assert (await drain(plc, Journal()), plc.simulator.buffers.rings[1].waiting) == ([], 0)
+
+
+@pytest.mark.parametrize(
+    ("data", "at"),
+    [(b"first!other!", 0), (b"first!second", 12), (b"first!", 0)],
+    ids=["bytes", "place", "count"],
+)
+async def test_a_ring_that_the_ladder_restarted_is_not_taken_for_the_old_batch(plc, data, at):
+    await stored_but_not_acknowledged(plc, b"first!second")
+    restart_the_ring(plc, data, at)
+    assert b"".join((await drain(plc, Journal())).data) == data
+
+
+async def test_a_ring_that_was_seen_empty_may_repeat_the_old_batch(plc):
+    await stored_but_not_acknowledged(plc, b"equal!")
+    restart_the_ring(plc)
+    await drain(plc, Journal())
+    restart_the_ring(plc, b"equal!")
+    assert (await drain(plc, Journal())).data == [b"equal!"]
+
+
+async def test_a_ring_that_we_reset_may_repeat_the_old_batch(plc):
+    await stored_but_not_acknowledged(plc, b"equal!")
+    await plc.act("reset_ring", ring="parts")
+    plc.simulator.buffers.push(1, b"equal!")
+    assert (await drain(plc, Journal())).data == [b"equal!"]
+
+
+async def test_an_acknowledged_batch_may_come_again_in_its_place_even_after_a_power_cut(plc):
+    disk = Disk(plc.line)
+    journal = Journal(plc.line.memory)
+
+    async def store(event):
+        await journal(event)
+        await disk.secure()
+
+    for _ in range(2):
+        restart_the_ring(plc, b"equal!")
+        await drain(plc, store)
+        plc.line.memory.facts = dict(disk.safe)
+    assert journal.data == [b"equal!"] * 2
+
+
+async def test_after_a_change_of_record_length_the_batch_comes_again_whole(plc):
+    await stored_but_not_acknowledged(plc, b"first!")
+    plc.simulator.buffers.push(1, b"..")
+    plc.driver = make_driver("sharp-jw", rings=[RING | {"record_length": 4}])
+    assert (await drain(plc, Journal())).data == [b"firs", b"t!.."]

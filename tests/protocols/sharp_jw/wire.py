@@ -35,3 +35,9 @@ VECTORS = {
     )
     for name, entry in json.loads(Path(__file__).with_name("vectors.json").read_text())["vectors"].items()
 }
+
+
+def refuse_acknowledgements(simulator):
+    """Until `del simulator.answer`."""
+    answer = simulator.answer
+    simulator.answer = lambda frame: [reply("29 0f")] if frame[42:45:2] == b"\x29\x83" else answer(frame)
