@@ -1,25 +1,26 @@
 import asyncio
-import hashlib
+import signal
 import sys
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
-import orjson
 
+from edge.cli._backup_file import Backup, Image, Origin
 from edge.cli._common import Mistakes
 from edge.cli._target import NAMING, Target, find_target, target_options, yes_option
-from edge.links.errors import DeviceError
+from edge.links.errors import DeviceError, Refused
 from edge.links.line import Line
+from edge.logs import printable
 from edge.protocols.driver import ProgramMemory
 from edge.protocols.memory import Area, Block, Write
 from edge.units import now_ms
 
-_FORMAT = 1
+T = TypeVar("T")
 
 Extents = Sequence[tuple[Area, int]]
-Image = dict[str, bytes]
 
 
 @click.group()
@@ -44,23 +45,21 @@ def backup(file: Path, steps: int | None, force: bool, **naming: Any) -> None:
     if file.exists() and not force:
         raise Mistakes(f"{file} exists; choose another name, or give --force")
 
-    async def read_twice(line: Line) -> Image:
+    async def read_twice(line: Line) -> Backup:
         extents = await memory.extents(line, steps)
         image = await _read(memory, line, extents, "Reading")
         await _verify(memory, line, extents, image, "changed while it was read")
-        return image
+        partial = await _goes_on(memory, line, steps)
+        return Backup(target.device.protocol, image, steps, now_ms(), _origin(target), partial)
 
-    image = _on_line(target, read_twice, changes=False)
-    content = {"format": _FORMAT, "protocol": target.device.protocol, "ts": now_ms(), "steps": steps}
-    content |= {"sha256": _digest(image), "areas": {name: data.hex() for name, data in image.items()}}
-    try:
-        (draft := file.with_name(file.name + ".part")).write_bytes(
-            orjson.dumps(content, option=orjson.OPT_INDENT_2)
+    saved = _on_line(target, read_twice, changes=False)
+    saved.save(file)
+    click.echo(f"Saved and verified: {saved.contents} in {file}")
+    if saved.partial:
+        _warn(
+            f"this backup may hold only part of the program: the PLC has program memory beyond the first "
+            f"{steps} steps. Give --steps the PLC's whole capacity"
         )
-        draft.replace(file)
-    except OSError as error:
-        raise click.ClickException(f"cannot write {file}: {error.strerror}") from None
-    click.echo(f"Saved and verified: {_summary(image)} in {file}")
 
 
 @program.command(epilog=NAMING)
@@ -75,16 +74,27 @@ def restore(file: Path, yes: bool, **naming: Any) -> None:
         raise Mistakes("the configuration is set to read_only")
     if device.unchangeable:
         raise Mistakes(f"rejected: {device.unchangeable}")
-    image, steps = _load(file, device.protocol)
+    saved, here = Backup.load(file, device.protocol), _origin(target)
+    image = saved.image
+    beyond = (
+        f"this backup may hold only part of a program. It has the first {saved.steps} steps, and the "
+        "program memory beyond them is left as it is"
+    )
+    if saved.origin and saved.origin.unit != here.unit:
+        _warn(f"this backup is of another PLC: it was {saved.history}")
+    if saved.partial:
+        _warn(beyond)
     if not yes:
-        click.confirm(f"Overwrite {_summary(image)} on {device.name} ({device.link})?", abort=True, err=True)
+        question = f"Overwrite {saved.contents} on {here} with the backup that was {saved.history}?"
+        click.confirm(printable(question), abort=True, err=True)
 
     async def write_and_verify(line: Line) -> None:
-        extents = await memory.extents(line, steps)
-        if (here := {area.name: cells * area.width for area, cells in extents}) != {
-            n: len(d) for n, d in image.items()
-        }:
-            raise ValueError(f"{file} holds {_summary(image)}, which does not match this PLC's {here}")
+        extents = await memory.extents(line, saved.steps)
+        sizes = {area.name: cells * area.width for area, cells in extents}
+        if sizes != {name: len(data) for name, data in image.items()}:
+            raise ValueError(f"{file} holds {saved.contents}, which does not match this PLC's {sizes}")
+        if not saved.partial and await _goes_on(memory, line, saved.steps):
+            _warn(beyond)
         async with memory.unlocked(line):
             with _progress("Writing", _blocks(extents, writing=True)) as blocks:
                 for block in blocks:
@@ -94,7 +104,18 @@ def restore(file: Path, yes: bool, **naming: Any) -> None:
         await _verify(memory, line, extents, image, "differs from the backup")
 
     _on_line(target, write_and_verify, changes=True)
-    click.echo(f"Restored and verified: {_summary(image)}. The PLC is still stopped.")
+    click.echo(
+        printable(f"Restored and verified: {saved.contents}, {saved.history}. The PLC is still stopped.")
+    )
+
+
+def _origin(target: Target) -> Origin:
+    device = target.device
+    return Origin(device.name if target.configured else None, str(device.link), device.unit)
+
+
+def _warn(message: str) -> None:
+    click.echo(printable(f"warning: {message}"), err=True)
 
 
 def _memory(target: Target) -> ProgramMemory:
@@ -103,8 +124,9 @@ def _memory(target: Target) -> ProgramMemory:
     return memory
 
 
-def _on_line(target: Target, work: Callable[[Line], Awaitable[Any]], changes: bool) -> Any:
-    async def run() -> Any:
+def _on_line(target: Target, work: Callable[[Line], Awaitable[T]], changes: bool) -> T:
+    async def run() -> T:
+        _cancel_on_signals()
         async with target.line(changes=changes) as line:
             try:
                 return await work(line)
@@ -117,7 +139,36 @@ def _on_line(target: Target, work: Callable[[Line], Awaitable[Any]], changes: bo
                     raise click.ClickException(str(error)) from None
                 raise
 
-    return asyncio.run(run())
+    try:
+        return asyncio.run(run())
+    except asyncio.CancelledError:
+        raise click.Abort from None
+
+
+def _cancel_on_signals() -> None:
+    """End as for Ctrl-C, so that the PLC is locked again. Only once: a closing terminal sends two SIGHUPs."""
+    task = asyncio.current_task()
+    assert task is not None
+    for number in (signal.SIGHUP, signal.SIGTERM):
+        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+            with suppress(RuntimeError):  # only the main thread gets signals
+                task.get_loop().add_signal_handler(number, lambda: task.cancelling() or task.cancel())
+
+
+async def _goes_on(memory: ProgramMemory, line: Line, steps: int | None) -> bool:
+    """Whether the PLC lets us read the step after these, which is the only sign that `--steps` is too low."""
+    if steps is None:
+        return False
+    try:
+        area, cells = (await memory.extents(line, steps + 1))[-1]
+        await memory.read(line, Block(area, range(cells - 1, cells)))
+    except ValueError:
+        return False
+    except DeviceError as error:
+        if not (isinstance(error, Refused) and error.address):
+            _warn(f"could not check whether the PLC has more than {steps} steps: {error}")
+        return False
+    return True
 
 
 def _blocks(extents: Extents, writing: bool = False) -> list[Block]:
@@ -151,27 +202,4 @@ async def _verify(memory: ProgramMemory, line: Line, extents: Extents, wanted: I
             )
             if not memory.volatile(area):
                 raise ValueError(message)
-            click.echo(f"warning: {message}; the PLC changes parts of it by itself", err=True)
-
-
-def _digest(image: Image) -> str:
-    return hashlib.sha256(b"".join(name.encode() + data for name, data in sorted(image.items()))).hexdigest()
-
-
-def _summary(image: Image) -> str:
-    return " and ".join(f"{name} ({len(data):,} bytes)" for name, data in image.items())
-
-
-def _load(file: Path, protocol: str) -> tuple[Image, int | None]:
-    try:
-        content = orjson.loads(file.read_bytes())
-        if content["format"] != _FORMAT:
-            raise Mistakes(f"{file} has format {content['format']}, and this release knows {_FORMAT}")
-        if content["protocol"] != protocol:
-            raise Mistakes(f"{file} is a backup of a {content['protocol']} device, not {protocol}")
-        image = {name: bytes.fromhex(data) for name, data in content["areas"].items()}
-        if content["sha256"] != _digest(image):
-            raise Mistakes(f"{file} is damaged: its checksum does not match")
-        return image, None if content["steps"] is None else int(content["steps"])
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        raise Mistakes(f"{file} is not a backup made by `plc-edge program backup`") from None
+            _warn(f"{message}; the PLC changes parts of it by itself")
