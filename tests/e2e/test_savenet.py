@@ -1,3 +1,7 @@
+import signal
+
+from tests.support.broker import until
+
 TERMINALS = {1: "di", 2: "pulse", 5: "multi-ad", 6: "ao8", 7: "do"}
 TAGS = [
     {"name": "pump", "address": "DI1.3"},
@@ -62,3 +66,36 @@ async def test_autostart_follows_a_power_cut_but_not_an_operators_stop(plant):
     await plant.start()
     await plant.mqtt.wait("plc/n/io/data", lambda data: data["values"].get("firmware"), after=seen)
     assert not gateway.simulator.running
+
+
+async def test_a_halt_outlasts_a_kill_a_power_cut_and_a_rename_until_start(plant):
+    keys = {"terminals": TERMINALS, "autostart": True, "allow": ["start", "stop", "reset"]}
+    gateway = await plant.add("io", "savenet", TAGS, **keys)
+    bus, answer = gateway.simulator, gateway.simulator.answer
+    await plant.start()
+    await plant.expect("io", pump=False)
+    bus.answer = lambda request: (plant.process.kill() if request[1:3] == b"00" else None) or answer(request)
+    plant.mqtt.publish("plc/n/io/cmd/reset", "{}")
+    await plant.process.wait()
+
+    async def power_returns(name):
+        bus.power_up()
+        gateway.block["name"] = name
+        await plant.start()
+        await plant.expect(name, firmware=110)
+        return bus.running
+
+    assert not await power_returns("second")
+    await plant.logged("autostart is off since the last stop or reset")
+    for action in ("start", "stop"):
+        assert (await plant.command("second", action))["status"] == "ok"
+    await plant.stop(signal.SIGKILL)
+    assert not await power_returns("third")
+    assert (await plant.command("third", "start"))["status"] == "ok"
+    await plant.stop()
+    assert await power_returns("fourth")
+    await until(lambda: plant.log.count("autostart has started the bus scan") == 2, lambda: plant.log)
+
+    plant.jam_disk()
+    plant.mqtt.publish("plc/n/fourth/cmd/stop", "{}")
+    assert ((await plant.mqtt.wait("plc/n/fourth/result"))["status"], bus.running) == ("ok", False)

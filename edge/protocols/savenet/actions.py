@@ -11,13 +11,14 @@ from edge.links.line import Line
 from edge.protocols.driver import Action, Arguments, Operation
 from edge.protocols.savenet import frames, layout
 from edge.protocols.savenet.address import AddressSpace, check_value, check_writable, word_at
+from edge.protocols.savenet.autostart import Autostart
 from edge.protocols.savenet.frames import MAX_BLOCK_WORDS, MAX_BLOCKS
 from edge.protocols.savenet.gateway import Gateway
+from edge.protocols.savenet.halt import Halt
 from edge.protocols.savenet.health import Health, Setup
 from edge.protocols.savenet.layout import POINTS, Point, to_cells, to_words
 from edge.protocols.savenet.options import Terminal
 
-_HALTED = "savenet.halted"
 _CLEAR_PAUSES = (0.01, 0.04, 0.15, 0.3)
 
 
@@ -53,11 +54,15 @@ class WriteBlocks(Arguments):
 
 
 class Controls:
-    def __init__(self, gateway: Gateway, space: AddressSpace, health: Health, ours: Setup) -> None:
+    def __init__(
+        self, gateway: Gateway, space: AddressSpace, health: Health, ours: Setup, halt: Halt
+    ) -> None:
         self._gateway = gateway
         self._space = space
         self._health = health
         self._ours = ours
+        self._halt = halt
+        self.autostart = Autostart(gateway, halt, self.start)
 
     def actions(self) -> Sequence[Action]:
         return (
@@ -72,25 +77,14 @@ class Controls:
             Action("write_blocks", "Write raw outputs in one frame", self._write_blocks, WriteBlocks),
         )
 
-    async def autostart(self, line: Line) -> None:
-        """Start a gateway that lost power, but not one that somebody stopped."""
-        gateway = self._gateway
-        if line.memory.get(_HALTED) or any(
-            await gateway.words(line, range(layout.SCAN_FLAG, layout.ERROR_FLAGS + 1))
-        ):
-            return
-        # The counter is zero now and then by chance, so make sure too that a start would switch nothing on.
-        for outputs in layout.OUTPUTS:
-            if any(await gateway.words(line, outputs)):
-                return
-        await self.start(line)
-
     async def start(self, line: Line) -> None:
         gateway, ours = self._gateway, self._ours
         running = await gateway.word(line, layout.SCAN_FLAG)
         theirs = await Setup.of_gateway(gateway, line)
         if not (ours.terminals or theirs.terminals):
-            raise Refused("the gateway's terminal map is empty: list the device's `terminals`")
+            raise Refused(
+                "the gateway's terminal map is empty: add `terminals` to the device's configuration"
+            )
         self._health.forget()
         if ours.terminals and ours.terminals != theirs.terminals:
             if running:  # a map written now would read back as ours while the bus went on with the old one
@@ -103,19 +97,22 @@ class Controls:
             await gateway.ask(line, frames.write(layout.WATCHES.start, cells))
         if not running:
             await gateway.ask(line, frames.scan(True))
-        line.memory.set(_HALTED, None)
+        self._halt.lift(line)
 
     async def stop(self, line: Line) -> None:
-        await self._halt(line, frames.scan(False))
+        self._health.forget()
+        await self._halt.stop(line)
 
     async def reset(self, line: Line) -> None:
-        await self._halt(line, frames.reset())
+        self._health.forget()
+        await self._halt.reset(line)
 
-    async def check_outputs(self, line: Line, words: Iterable[int]) -> None:
-        """Refuse outputs of a terminal that the gateway takes for another type.
+    async def before_write(self, line: Line, words: Iterable[int]) -> None:
+        """Let autostart go first, and refuse outputs of a terminal that the gateway takes for another type.
 
         One that it has not mapped may be written: that is how outputs are made ready before a start.
         """
+        await self.autostart.before_write(line)
         points = [POINTS[word] for word in words if word in POINTS]
         if not points:
             return
@@ -123,11 +120,6 @@ class Controls:
         for point in points:
             if point.terminal in theirs.terminals and (reason := self._ours.disagreement(theirs, point)):
                 raise Refused(reason)
-
-    async def _halt(self, line: Line, request: frames.Request) -> None:
-        line.memory.set(_HALTED, True)
-        self._health.forget()
-        await self._gateway.ask(line, request)
 
     async def _verify_map(self, line: Line) -> None:
         if layout.unpack_map(await self._gateway.words(line, layout.MAP)) != self._ours.terminals:
@@ -190,7 +182,7 @@ class Controls:
             blocks.append((words.start, to_cells(block.words)))
 
         async def run(line: Line) -> None:
-            await self.check_outputs(line, values)
+            await self.before_write(line, values)
             await self._gateway.ask(line, frames.write_blocks(blocks))
 
         return run

@@ -12,6 +12,7 @@ from edge.protocols.savenet import frames, layout
 from edge.protocols.savenet.actions import Controls
 from edge.protocols.savenet.address import AddressSpace, check_value, check_writable, word_at
 from edge.protocols.savenet.gateway import Gateway
+from edge.protocols.savenet.halt import Halt
 from edge.protocols.savenet.health import Health, Setup, firmware
 from edge.protocols.savenet.options import SavenetOptions, Watch
 from edge.protocols.simulator import Simulator
@@ -24,20 +25,27 @@ class SavenetDriver(Driver[SavenetOptions]):
     unit_keys = ()
     links = ("tcp",)
     default_port = 5000
+    starter = """\
+# coding: binary              # `plc-edge probe` finds it
+# List every terminal under `terminals`. With `autostart`, the outputs are driven after each power-up.
+"""
     advice = (
-        "The gateway listens on port 5000 unless its configurator changed that.",
-        "With SW1's Ethernet initialisation switch on, it powers up at the IP address that SW1 selects.",
-        "Close other programs that are connected to it, and give it two seconds after power-up.",
-        "This driver's frames are reconstructed. If bytes come back, `--trace` shows how they differ.",
+        "The gateway listens on port 5000, unless that was changed with the vendor's configurator.",
+        "Check switch SW1. If its Ethernet initialisation switch is on, the gateway uses the IP address "
+        "that SW1 selects, and not the one that was saved.",
+        "Close other programs that are connected to the gateway. After power-up, wait two seconds.",
+        "The manual shows no complete reply, so a real gateway may answer differently from what this driver "
+        "expects. Add --trace to see the bytes.",
     )
 
     def __init__(self, options: SavenetOptions, link: Link) -> None:
         super().__init__(options, link)
-        self._gateway = Gateway(frames.CODINGS[options.coding])
+        self._gateway = Gateway(frames.CODINGS[options.coding], f"the SAVENET gateway at {link}")
         self._space = AddressSpace(options.terminals, self._gateway.coding)
         ours = Setup(options.terminals, self._watch_table(options.watches))
         self._health = Health(self._gateway, ours)
-        self._controls = Controls(self._gateway, self._space, self._health, ours)
+        halt = Halt(self._gateway, options.autostart)
+        self._controls = Controls(self._gateway, self._space, self._health, ours, halt)
 
     def parse_address(self, text: str) -> Address:
         address = self._space.parse(text)
@@ -74,7 +82,7 @@ class SavenetDriver(Driver[SavenetOptions]):
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         places = [word_at(write.area, write.cell) for write in batch]
         words = range(places[0], places[-1] + len(batch[-1].cells))
-        await self._controls.check_outputs(line, words)
+        await self._controls.before_write(line, words)
         masked = any(write.mask for write in batch)
         cells = bytearray(await self._gateway.ask(line, frames.read(words)) if masked else 2 * len(words))
         for place, write in zip(places, batch, strict=True):
@@ -94,7 +102,7 @@ class SavenetDriver(Driver[SavenetOptions]):
     async def begin(self, line: Line) -> None:
         self._health.forget()
         if self.options.autostart and not line.read_only:
-            await self._controls.autostart(line)
+            await self._controls.autostart.begin(line)
 
     def actions(self) -> Sequence[Action]:
         return self._controls.actions()

@@ -32,7 +32,7 @@ _MEANINGS = {
     BUSY: "the gateway is busy",
     UNKNOWN_COMMAND: "the gateway does not know this command",
     BAD_CHECKSUM: "the request's check code is wrong",
-    BAD_FORMAT: "the request's format is wrong; `plc-edge probe` finds the device's `coding`",
+    BAD_FORMAT: "the request's format is wrong; run `plc-edge probe` to find the right `coding`",
     7: "the gateway failed to receive from its socket",
     0xFFFF: "the gateway failed for an unknown reason",
 }
@@ -173,7 +173,9 @@ def _gathered(blocks: bytes, data: bytes) -> bytes:
     for word, count in BLOCK.iter_unpack(blocks):
         end = BLOCK.size + 2 * count
         if len(data) < end or BLOCK.unpack_from(data) != (word, count):
-            raise BadReply("the reply to command 12 is not laid out as assumed")
+            raise BadReply(
+                "the reply to command 12 is not laid out as assumed; use tags instead of read_blocks"
+            )
         words, data = words + data[BLOCK.size : end], data[end:]
     if data:
         raise BadReply("the reply to command 12 is longer than assumed")

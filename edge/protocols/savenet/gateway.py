@@ -11,6 +11,8 @@ from edge.protocols.savenet.layout import to_words
 @dataclass(frozen=True, slots=True)
 class Gateway:
     coding: Coding
+    name: str
+    """For the log."""
 
     async def ask(self, line: Line, request: Request) -> bytes:
         return await line.ask(

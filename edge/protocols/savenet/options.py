@@ -15,14 +15,14 @@ def _kind(given: object) -> str:
     for number, name in enumerate(KINDS):
         if number and text in (name, str(number), f"0{number}", f"0{number}h"):
             return name
-    raise ValueError(f"{given!r} is no terminal type; use {', '.join(KINDS[1:])}, or their numbers 1 to 8")
+    raise ValueError(f"{given!r} is not a terminal type; use {', '.join(KINDS[1:])}, or their numbers 1 to 8")
 
 
 def _mask(given: object) -> int:
     try:
         return int(tidy(str(given)), 0)
     except ValueError:
-        raise ValueError(f"{given!r} is no bit mask; write it like 0x00FF") from None
+        raise ValueError(f"{given!r} is not a bit mask; write it like 0x00FF") from None
 
 
 Terminal = Annotated[int, Field(ge=TERMINALS[0], le=TERMINALS[-1])]
