@@ -2,7 +2,7 @@
 #   plc-edge simulate examples/savenet.yaml
 #   plc-edge run examples/savenet.yaml
 # For a real one, change the host, list its terminals, and take `coding` from `plc-edge probe savenet LINK`.
-# The driver is reconstructed: go through "First contact" in docs/protocols/savenet.md before wiring outputs.
+# Do the checks under "First contact" in docs/protocols/savenet.md before you wire any output.
 node: utilities
 mqtt:
   url: mqtt://127.0.0.1:1883
@@ -12,7 +12,7 @@ devices:
     link: tcp://127.0.0.1:5000
     scan: 500ms
     terminals: {1: di, 2: pulse, 4: ai8, 5: multi-ad, 6: ao4, 7: do}
-    autostart: true                    # after power-up, start the scan, which drives the outputs
+    autostart: true                    # start the bus scan after power-up; this drives the outputs
     watches:
       - {address: DI1, rising: 0x0002, falling: 0}   # CHG0
     allow: [start, stop, clear_counter]

@@ -14,7 +14,7 @@ devices:
     protocol: sharp-jw
     # For a real PLC: the module's address, and the port of a connection that is TCP_Passive (or udp://).
     link: tcp://127.0.0.1:3000
-    # source_port: 3001               # set this for a real module, so that it takes us back after a crash
+    # source_port: 3001               # a real module needs this, to accept a connection after a crash
     # route: {slot: 2, station: 3}    # for a PLC on the satellite net behind the module
     scan: 500ms
     allow: [start, stop, read_clock, set_clock, reset_timer, write_ring]
