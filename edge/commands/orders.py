@@ -44,6 +44,7 @@ class ReadOrder:
 class ActionOrder:
     operation: Operation
     changes: bool
+    halts: bool
 
 
 Order = WriteOrder | ReadOrder | ActionOrder
@@ -142,7 +143,7 @@ def _action(command: Command, device: Device) -> ActionOrder:
     action = device.allowed[name]
     try:
         arguments = action.arguments.model_validate_json(orjson.dumps(command.body))
-        return ActionOrder(action.prepare(arguments), action.changes)
+        return ActionOrder(action.prepare(arguments), action.changes, action.halts)
     except ValidationError as error:
         faults = (f"{'.'.join(map(str, each['loc'])) or name}: {each['msg']}" for each in error.errors()[:5])
         raise Rejection("invalid", "; ".join(faults)) from None

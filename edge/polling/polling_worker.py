@@ -223,7 +223,10 @@ class PollingWorker(Worker[Poller]):
 
     async def _carry_out(self, order: Order, poller: Poller, line: Line) -> Outcome:
         try:
-            await poller.begin()  # a link that has closed may mean a power cut, which a write must not hide
+            if not (isinstance(order, ActionOrder) and order.halts):
+                await (
+                    poller.begin()
+                )  # a link that has closed may mean a power cut, which a write must not hide
         except Exception as error:
             poller.reporter.error("preparing the device", error)
             if is_silence(error):

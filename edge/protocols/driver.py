@@ -48,6 +48,8 @@ class Action:
     """Takes an instance of `arguments`. Raises ValueError to reject the command before anything is sent."""
     arguments: type[Arguments] = Arguments
     changes: bool = True
+    halts: bool = False
+    """It must reach the device with no `Driver.begin` ahead of it, since that may start the device."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -56,7 +56,7 @@ def _place(link: Link, port: int) -> Link:
         path = Path(tempfile.gettempdir()) / f"plc-edge-tty-{port}"
         return replace(link, kind="serial", host=str(path), port=0, rs485="off", echo=False)
     if is_loopback(link.host):
-        return link
+        return replace(link, source_port=None)
     port = link.port if link.listens else port
     return replace(link, host="127.0.0.1", port=port, source_port=None, spare_port=None, echo=False)
 

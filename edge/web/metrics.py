@@ -14,7 +14,7 @@ from edge.state import BUCKETS, MAIN, DeviceState, Histogram, LiveState, OutputS
 from edge.units import now_ms
 from topics.commands import Status
 
-_ERROR_KINDS = ("timeout", "disconnected", "link_down", "bad_reply", "refused", "internal")
+_ERROR_KINDS = ("timeout", "disconnected", "link_down", "bad_reply", "refused", "error", "internal")
 
 _Family = type[GaugeMetricFamily | CounterMetricFamily]
 _OF_AN_OUTPUT: tuple[tuple[_Family, str, str, Callable[[OutputState], float]], ...] = (

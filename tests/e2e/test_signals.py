@@ -61,7 +61,7 @@ async def test_a_pulse_is_not_begun_while_the_disk_will_not_take_its_debt(plant)
     plant.jam_disk()
     plant.mqtt.publish("plc/n/d/cmd/write/jog", "true")
     result = await plant.mqtt.wait("plc/n/d/result")
-    assert (result["status"], result["code"]) == ("rejected", "unavailable")
+    assert (result["status"], result["error"]["code"]) == ("rejected", "unavailable")
     assert not any(b"#W" in request for request in requests)
 
 
@@ -96,7 +96,7 @@ async def test_the_watchdog_stops_with_the_broker_and_goes_on_with_it(plant):
     await plant.start()
     await until(lambda: word(plc, "DT9") > 2)
     await plant.broker.stop()
-    await plant.metric('mqtt_connected{output="mqtt"}', at_most=0)
+    await plant.metric("broker_up", at_most=0)
     await scans(plc, 2)
     assert not any(b"#W" in request for request in await scans(plc))
     held = word(plc, "DT9")
@@ -114,7 +114,7 @@ async def test_the_watchdog_waits_for_the_primary_host_and_births_show_signals(p
     assert not any(b"#W" in request for request in await scans(plc))
     plant.mqtt.publish("spBv1.0/STATE/scada", '{"online": true, "timestamp": 1}', retain=True)
     await until(lambda: word(plc, "DT9") > 2)
-    birth = await host.wait("DBIRTH")
+    birth = await host.nth("DBIRTH")
     assert properties(next(each for each in birth.payload.metrics if each.name == "jog"))["pulse"] == 60
 
 
@@ -143,7 +143,7 @@ async def test_a_record_comes_once_when_a_kill_falls_between_the_journal_and_the
     ]
     check_contract(plant.mqtt.messages)
     meta = plant.mqtt.payloads("plc/n/d/meta")[-1]
-    assert (meta["records"], meta["watchdog"]["every"]) == (RECORDS, 0.1)
+    assert (meta["records"]["part"]["ack"], meta["watchdog"]["every"]) == ("ack", 0.1)
 
 
 @pytest.mark.parametrize(
@@ -184,4 +184,4 @@ async def test_dashboard_values_are_taken_and_a_refusal_says_what_to_send(plant)
         plant.mqtt.publish(f"plc/n/d/cmd/write/{tag}", payload)
     await plant.expect("d", on=True, speed=12.5, lot="007")
     refusal = await plant.mqtt.wait("plc/n/d/result", lambda result: result["status"] == "rejected")
-    assert "send a number such as 12.5" in refusal["message"]
+    assert "send a number such as 12.5" in refusal["error"]["message"]

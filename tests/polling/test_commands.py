@@ -17,7 +17,7 @@ def at_9600_baud(rig):
 
 
 def written(rig):
-    return [int.from_bytes(bytes.fromhex(r[18:22].decode()), "little") for r in rig.requests if b"#WD" in r]
+    return [int.from_bytes(bytes.fromhex(r[-7:-3].decode()), "little") for r in rig.requests if b"#WD" in r]
 
 
 @virtual_time
@@ -66,7 +66,7 @@ async def test_what_a_scan_read_before_a_write_is_not_published_after_it():
         await sleep(6)
     assert outcome.status == "ok"
     assert rig.history("speed") == [900]
-    assert rig.history("w_0")[0] == 7
+    assert rig.history("w[0]")[0] == 7
 
 
 @pytest.mark.parametrize(("action", "frames"), [("write", 1 + 1), ("read", 1)])
@@ -91,5 +91,6 @@ async def test_scans_cut_into_a_long_read_and_later_commands_do_not():
         reading = rig.command("read", within=60)
         writing = rig.command("write", {"values": {"speed": 1}}, within=60)
         assert len((await reading).values) == 201
-        assert (written(rig), len(rig.messages) > 15) == ([], True)
         assert (await writing).status == "ok"
+        assert rig.history("speed").count(0) > 15
+        assert not any(b"#WD" in request for request in rig.requests[:100])

@@ -40,7 +40,7 @@ async def test_a_record_is_stored_and_only_then_acknowledged():
         make(rig, 7)
         await sleep(5)
         assert (rig.events, rig.get("DT1")) == ([], 0)
-        assert "it is full" in rig.states["d"].last_error
+        assert "it is full" in rig.states["d"].last_error[1]
         rig.disk_error = None
         await sleep(5)
     assert rig.events == [{"trigger": 7, "values": {"serial": 7, "torque": 7}}]

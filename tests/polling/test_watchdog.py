@@ -45,7 +45,7 @@ async def test_it_stops_while_nobody_can_command_and_only_then():
         rig.latency = 0.1
         await sleep(7)
         rig.command("read", within=100)
-        flood = [rig.command("write", {"values": {"w_0": n}}, within=100) for n in range(300)]
+        flood = [rig.command("write", {"values": {"w[0]": n}}, within=100) for n in range(300)]
         assert all(a < b for a, b in pairwise(await seen(rig, "DT0", 20)))
         assert not flood[-1].done()
         rig.commandable = False

@@ -4,11 +4,13 @@
 """
 
 import re
+from dataclasses import replace
 
 from edge.protocols.cpl.frames import CommandSet
 from edge.protocols.cpl.parameters import FIRST_PARAMETER, parameters_at
 from edge.protocols.memory import Address, Area, tidy
 from edge.protocols.tag import Tag
+from edge.protocols.values import codec_for
 
 _ADDRESS = re.compile(r"(?:(?:0X)?([0-9A-F]{8})H?|([0-9]{1,10})W)(?:\.([0-9]{1,2}))?")
 _NUMBER = re.compile(r"[0-9][0-9.,]*(E[+-]?[0-9]+)?")
@@ -123,9 +125,10 @@ def _check_word(tag: Tag) -> None:
 
 
 def _can_set_sign(tag: Tag) -> bool:
-    if tag.codec.type != "uint16":
+    shape = tag.codec.shape
+    if shape.type != "uint16" or shape.bits:  # a field is a pattern of bits, like a bool
         return False
-    highest = float(tag.codec.decode(b"\xff\x7f"))
-    if tag.codec.shape.scale < 0:
+    highest = float(codec_for(replace(shape, null_values=())).decode(b"\xff\x7f"))
+    if shape.scale < 0:
         return tag.min is None or tag.min < highest
     return tag.max is None or tag.max > highest

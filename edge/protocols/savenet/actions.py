@@ -67,8 +67,13 @@ class Controls:
     def actions(self) -> Sequence[Action]:
         return (
             Action("start", "Set the map and start the scan, which drives the outputs", lambda _: self.start),
-            Action("stop", "Stop the scan", lambda _: self.stop),
-            Action("reset", "Stop the scan and clear all memory, outputs included", lambda _: self.reset),
+            Action("stop", "Stop the scan", lambda _: self.stop, halts=True),
+            Action(
+                "reset",
+                "Stop the scan and clear all memory, outputs included",
+                lambda _: self.reset,
+                halts=True,
+            ),
             Action("set_map", "Send the terminal map with command 01, and check it", self._set_map),
             Action("clear_counter", "Set a pulse counter to zero", self._clear_counter, Counter),
             Action(

@@ -27,6 +27,7 @@ from edge.protocols.simulator import Simulator
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue
 
+_ONE_BIT = [bytes([1 << bit]) for bit in range(8)]
 _STATUSES = {
     RunState.RUNNING: Status("run"),
     RunState.STOPPED_ELSEWHERE: Status("stop", {"stopped_by": "another module"}),
@@ -141,9 +142,9 @@ source_port: 3001             # any port that is free on this computer
         area = write.area
         assert isinstance(area, Segment)
         assert area.max_write, "system memory is written only by a restore"
-        if write.mask is not None and area.writer is Command.WRITE_REGISTERS:
-            bit = write.mask[0].bit_length() - 1  # cells are bytes, so only a bool has a mask
-            request = frames.write_relay(area.place[0], write.cell, bit, bool(write.data[0] & write.mask[0]))
+        if write.mask in _ONE_BIT and area.writer is Command.WRITE_REGISTERS:
+            bit = _ONE_BIT.index(write.mask)
+            request = frames.write_relay(area.place[0], write.cell, bit, bool(write.data[0] >> bit & 1))
         else:
             write = await self.unmasked(line, write)
             request = frames.write(area.writer, area.place, write.cell, write.data)

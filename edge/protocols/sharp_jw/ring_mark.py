@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any, Self
 
+from edge.links.errors import DeviceError
 from edge.protocols.sharp_jw.buffer_frames import RingDescriptor
 from edge.protocols.sharp_jw.options import Ring
 from edge.unit_memory import NotKept, UnitMemory
@@ -41,6 +42,14 @@ class Mark:
 
     def to_remember(self, ring: Ring) -> dict[str, Any]:
         return {_key(ring): asdict(self)}
+
+
+async def secure(memory: UnitMemory, ring: Ring) -> None:
+    """A mark may stem from a `store` that gave up on a slow disk, so its records may not be safe yet."""
+    try:
+        await memory.keep(_key(ring), memory.get(_key(ring)))
+    except NotKept as error:
+        raise DeviceError(f"left in the device, since the journal cannot be written: {error}") from None
 
 
 async def forget(memory: UnitMemory, ring: Ring) -> None:

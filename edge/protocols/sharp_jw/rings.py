@@ -86,6 +86,8 @@ class Collector:
         ]
         if records:
             await store(Event(ring.name, records, Mark.of(ring, found, chunk.data).to_remember(ring)))
+        else:
+            await ring_mark.secure(line.memory, ring)
         try:
             more = await self._acknowledge(line, ring, (chunk.pointer + wanted) % found.size)
         except Refused as refusal:

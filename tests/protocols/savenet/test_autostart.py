@@ -15,7 +15,12 @@ STARTED = "autostart has started the bus scan"
 
 def gateway_with_autostart():
     tags = [{"name": "lamp", "address": "DO7", "writable": True}]
-    keys = {"terminals": {7: "do"}, "autostart": True, "scan": "60s", "allow": ["write_blocks"]}
+    keys = {
+        "terminals": {7: "do"},
+        "autostart": True,
+        "scan": "60s",
+        "allow": ["write_blocks", "stop", "reset"],
+    }
     return device_of(tags, protocol="savenet", **keys)
 
 
@@ -111,3 +116,14 @@ async def test_a_rejected_halt_does_not_switch_autostart_off(running, action):
     with pytest.raises(ReadOnly):
         await running.act(action)
     assert running.line.memory.facts == {}
+
+
+@pytest.mark.parametrize("action", ["stop", "reset"])
+@virtual_time
+async def test_a_halt_after_a_power_cut_has_no_autostart_ahead_of_it(caplog, action):
+    async with polling(gateway_with_autostart()) as rig:
+        await asyncio.sleep(5.5)
+        cut_the_power(rig, noticed=True)
+        assert (await rig.command(action)).status == "ok"
+        await asyncio.sleep(60)
+        assert (rig.simulators["d"].running, caplog.text.count(STARTED)) == (False, 1)

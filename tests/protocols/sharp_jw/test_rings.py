@@ -306,3 +306,12 @@ async def test_after_a_change_of_record_length_the_batch_comes_again_whole(plc):
     plc.simulator.buffers.push(1, b"..")
     plc.driver = make_driver("sharp-jw", rings=[RING | {"record_length": 4}])
     assert (await drain(plc, Journal())).data == [b"firs", b"t!.."]
+
+
+async def test_a_batch_whose_mark_has_not_reached_the_disk_is_not_acknowledged(plc):
+    disk = Disk(plc.line)
+    await stored_but_not_acknowledged(plc, b"first!")
+    disk.fault = "full"
+    with pytest.raises(DeviceError, match="left in the device"):
+        await drain(plc, Journal())
+    assert plc.simulator.buffers.rings[1].waiting == 6
