@@ -160,7 +160,7 @@ class PollingWorker(Worker[Poller]):
         await self._do_chores()
         if not self._share.has_credit:
             await self._scan_if_due(math.inf)
-        self._share.polled(self._loop.time())
+        self._share.polled(self._loop.time(), self._channel.asked_at)
 
     async def _scan_if_due(self, faster_than: float) -> None:
         free = (rate for rate in self._rates if rate.period < faster_than and rate not in self._under_way)
@@ -171,7 +171,7 @@ class PollingWorker(Worker[Poller]):
         await self._do_chores()
         if self._commanding:
             return
-        self._share.polled(self._loop.time())
+        self._share.polled(self._loop.time(), self._channel.asked_at)
         while self._jobs and self._share.has_credit:
             await self._serve(self._jobs.popleft())
             await self._do_chores()

@@ -6,9 +6,7 @@ _LEAST_BURST = 0.25
 
 
 class Share:
-    """Commands run back to back while they have credit, which they earn by letting a due scan
-    have its turn.
-    """
+    """Commands run back to back while they have credit. They earn it by waiting for due scans."""
 
     def __init__(self, now: float) -> None:
         self._credit = _LEAST_BURST
@@ -18,10 +16,11 @@ class Share:
     def has_credit(self) -> bool:
         return self._credit > 0
 
-    def polled(self, now: float) -> None:
+    def polled(self, now: float, last_frame_began: float) -> None:
         """One long frame earns a long burst. Many short ones do not add up to one."""
         earned = (now - self._since) * _PER_POLLING_SECOND
-        self._credit = max(self._credit, min(self._credit + earned, max(earned, _LEAST_BURST)))
+        most = max((now - max(self._since, last_frame_began)) * _PER_POLLING_SECOND, _LEAST_BURST)
+        self._credit = max(self._credit, min(self._credit + earned, most))
         self._since = now
 
     def commanded(self, now: float) -> None:
