@@ -1,6 +1,6 @@
 # Two small Azbil controllers on one RS-485 line, through the 16-bit commands.
 #   plc-edge simulate examples/cpl-rs485.yaml
-#   plc-edge run examples/cpl-rs485.yaml
+#   plc-edge run examples/cpl-rs485.yaml --simulated
 # For real ones, use a link such as serial:///dev/ttyUSB0?baud=19200 (8 data bits, even parity and 1 stop
 # bit are the default), and take the addresses, decimal points and `items` from each controller's manual.
 node: gas-panel

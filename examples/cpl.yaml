@@ -1,6 +1,6 @@
 # A DMC50 on Ethernet: two CTRL modules behind one ME20X COM module.
 #   plc-edge simulate examples/cpl.yaml
-#   plc-edge run examples/cpl.yaml
+#   plc-edge run examples/cpl.yaml --simulated
 # For a real one, change the host in both links, the switches, and the addresses to those of your program.
 node: heat-treatment
 mqtt:

@@ -1,5 +1,5 @@
 # PLCs whose programs send to the connector with M_OPEN and M_SEND.
-#   plc-edge run examples/micrex-sx-listen.yaml
+#   plc-edge run examples/micrex-sx-listen.yaml --simulated
 #   plc-edge simulate examples/micrex-sx-listen.yaml
 node: packing-line
 mqtt:

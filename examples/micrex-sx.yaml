@@ -1,6 +1,6 @@
 # A MICREX-SX or µGPCsx system with two CPUs and an FL-net module behind one NP1L-ET1.
 #   plc-edge simulate examples/micrex-sx.yaml
-#   plc-edge run examples/micrex-sx.yaml
+#   plc-edge run examples/micrex-sx.yaml --simulated
 node: winding-line
 mqtt:
   url: mqtt://127.0.0.1:1883

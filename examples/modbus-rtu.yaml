@@ -1,6 +1,6 @@
 # A temperature controller and an inverter on one RS-485 line.
 #   plc-edge simulate examples/modbus-rtu.yaml
-#   plc-edge run examples/modbus-rtu.yaml
+#   plc-edge run examples/modbus-rtu.yaml --simulated
 # For real devices, use a link such as serial:///dev/ttyUSB0?baud=19200&parity=N, or for a raw device
 # server tcp://192.0.2.10:4001?baud=19200. Without `parity`, it is even.
 node: dryer

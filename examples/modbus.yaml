@@ -1,6 +1,6 @@
 # A Modbus TCP controller, and two meters behind one gateway.
 #   plc-edge simulate examples/modbus.yaml
-#   plc-edge run examples/modbus.yaml
+#   plc-edge run examples/modbus.yaml --simulated
 # For real devices, use a link such as tcp://192.0.2.10 (port 502 is the default).
 node: utilities
 mqtt:

@@ -1,6 +1,6 @@
 # A SAVENET gateway with six terminals.
 #   plc-edge simulate examples/savenet.yaml
-#   plc-edge run examples/savenet.yaml
+#   plc-edge run examples/savenet.yaml --simulated
 # For a real one, change the host, list its terminals, and take `coding` from `plc-edge probe savenet LINK`.
 # Do the checks under "First contact" in docs/protocols/savenet.md before you wire any output.
 node: utilities

@@ -1,7 +1,7 @@
 # A parts washer with a Sharp JW and a JW-51CM Ethernet module. With a broker on 127.0.0.1:1883:
 #
 #   plc-edge simulate examples/sharp-jw.yaml
-#   plc-edge run examples/sharp-jw.yaml
+#   plc-edge run examples/sharp-jw.yaml --simulated
 #   mosquitto_sub -v -t 'plc/#'
 #   mosquitto_pub -t plc/wash-line/washer/cmd/write/wash_time -m 120
 #   mosquitto_pub -t plc/wash-line/washer/cmd/write_ring \

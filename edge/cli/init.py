@@ -6,7 +6,7 @@ import click
 import orjson
 import yaml
 
-from edge.cli._common import Mistakes
+from edge.cli._common import Mistakes, echo_table
 from edge.config.devices import link_for
 from edge.config.schema import json_schema
 from edge.protocols.registry import PROTOCOLS, driver_class, sample_device
@@ -69,9 +69,13 @@ def init(path: Path, protocol: str, link: str, tags: Path | None, platform: str 
     except OSError as error:
         raise Mistakes(f"cannot write {error.filename}: {error.strerror}") from None
     click.echo(f"Wrote {path}. Next:\n")
-    click.echo(f"  plc-edge check {path}      # shows mistakes, and the read plan")
-    click.echo(f"  plc-edge simulate {path}   # plays the device, if it is not there yet")
-    click.echo(f"  plc-edge run {path}        # then open http://127.0.0.1:9108/")
+    steps = {
+        f"check {path} --tags": "shows mistakes, and each tag as it was understood",
+        f"simulate {path}": "plays the device, if it is not there yet",
+        f"run {path} --simulated": "in a second terminal; then open http://127.0.0.1:9108/",
+        f"run {path}": "when the link leads to the real device",
+    }
+    echo_table(((f"plc-edge {command}", f"# {what}") for command, what in steps.items()), indent="  ")
 
 
 def _scalar(text: str) -> str:

@@ -28,8 +28,9 @@ from edge.simulation.recording import Replay, read_recording
 def simulate(path: Path, replay: Path | None) -> None:
     """Play the devices of CONFIG, so that it can be tried without a PLC.
 
-    A link on loopback, or a serial path outside /dev, is played where it is, so plain `plc-edge run CONFIG`
-    finds it. Any other moves to loopback, where `plc-edge run CONFIG --simulated` finds it.
+    Use it with `plc-edge run CONFIG --simulated`. A link on loopback, or a serial path outside /dev, is
+    played where it is, so a plain `run` finds it too. That publishes the values only while the simulator
+    runs.
     """
     config = load_or_exit(path)
     played = simulated(config)
@@ -55,13 +56,10 @@ def _replays(path: Path, config: Config, played: Config) -> dict[Link, Replay]:
 
 
 async def _play(config: Config, played: Config, replays: Mapping[Link, Replay]) -> None:
-    pairs = list(zip(config.devices, played.devices, strict=True))
     try:
         async with SimulatedPlant(played.devices, replays) as plant:
-            echo_table((there.name, there.protocol, there.link) for _, there in pairs)
-            moved = any((real.link, real.peers) != (there.link, there.peers) for real, there in pairs)
-            command = f"plc-edge run {config.path}{' --simulated' if moved else ''}"
-            click.echo(f"\nPlaying until Ctrl-C. In another terminal: {command}")
+            echo_table((each.name, each.protocol, each.link) for each in played.devices)
+            click.echo(f"\nPlaying until Ctrl-C. In another terminal: plc-edge run {config.path} --simulated")
             await plant.run()
     except OSError as error:
         raise click.ClickException(str(error)) from None

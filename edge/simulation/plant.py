@@ -3,10 +3,11 @@
 import asyncio
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from typing import Self
 
+from edge.links import beacon
 from edge.links.channel import Channel
 from edge.links.errors import DeviceError
 from edge.links.link import Kind, Link
@@ -35,6 +36,10 @@ class SimulatedPlant:
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
+        for name in {beacon.name_of(device.link, device.peers) for device in self._simulators}:
+            with suppress(OSError):  # another simulator is there, as opening the link is about to say
+                if name:
+                    self._stack.enter_context(beacon.light(name))
         for link in dict.fromkeys(device.link for device in self._simulators if not device.link.listens):
             simulators = [each for device, each in self._simulators.items() if device.link == link]
             replay = self._replays.get(link)

@@ -122,7 +122,7 @@ async def _answer(journal: Journal, request: Request) -> AsyncIterator[dict[str,
             for entry in entries:
                 waits = [place.name for place in places if place.awaits(entry.id, entry.device)]
                 holds = [place.name for place in places if place.holds(entry.id, entry.stream)]
-                if waits or holds:
+                if (waits or holds) and not journal.simulated.gave(entry):
                     message = orjson.loads(journal.mistimed.true(entry).payload)
                     yield {
                         "device": entry.device,

@@ -25,6 +25,7 @@ from edge.storage.notes import Notes, Units
 from edge.storage.places import Place
 from edge.storage.ranges import Ranges
 from edge.storage.settings import JournalSettings
+from edge.storage.simulated import Simulated
 from edge.storage.unwritten import Unwritten, by_id
 from edge.tasks import Wakeup
 from edge.unit_memory import Fact, NotKept, UnitMemory
@@ -58,6 +59,7 @@ class Journal:
         self.notes = Notes(lambda: self._due.within(settings.commit))
         self.units = Units(self.notes, self if directory else None)
         self.mistimed = Mistimed(self.notes)
+        self.simulated = Simulated(self.notes)
         self.places = Bookmarks(self.notes, lambda: self._due.within(_SETTLE_WITHIN))
         log_pages = min(1000, settings.max_size // 8 // PAGE)
         self.room = settings.max_size - (2 * log_pages + 8) * PAGE  # the rest is for SQLite's log
@@ -113,6 +115,7 @@ class Journal:
         self._recent = (last_id, [])
         self.notes.load(notes)
         self.mistimed.load()
+        self.simulated.load()
         self.places.load()
         self._unwritten.epoch = self.notes.get("epoch") or ""
         self.take_census(census)

@@ -82,6 +82,7 @@ class Outbox:
         self._paced = False
         self._arrivals = deque([(self._clock(), journal.readable_id, self._place.arrived)])
         self._backlog_to = journal.readable_id
+        self._began_after = journal.last_id
         self._throttle = Throttle(log)
 
     async def run(self) -> None:
@@ -157,6 +158,9 @@ class Outbox:
         for lane in self._lanes:
             while lane.ready or self._refill(lane):
                 entry = lane.ready[0]
+                if self._journal.simulated.spans and self._is_void(entry):
+                    self._journal.places.settle(self._place, lane.ready.popleft())
+                    continue
                 walk = self._walks.get(entry.stream) if self._walks and not self._live_first else None
                 if walk and walk.in_order and walk.offered:
                     self._journal.places.hold(
@@ -168,6 +172,10 @@ class Outbox:
                     break
                 return Offer(lane.ready.popleft(), partial(self._waiting_done, entry._replace(payload=b"")))
         return None
+
+    def _is_void(self, entry: Entry) -> bool:
+        """A simulator's last live messages may still follow its others over the same connection."""
+        return entry.id <= max(self._backlog_to, self._began_after) and self._journal.simulated.is_void(entry)
 
     def _unread(self, lane: _Lane) -> tuple[int, int] | None:
         """The next span that a lane needs, if it has nothing ready."""
@@ -235,10 +243,13 @@ class Outbox:
         if self._walks.get(stream) is retry:
             after, retry.read_to = span[0], upto
             for entry in entries:
-                retry.ready.append((after, entry))
+                if self._is_void(entry):
+                    self._journal.places.release(self._place, stream, after, entry.id, entry)
+                else:
+                    retry.ready.append((after, entry))
                 after = entry.id
             self._journal.places.release(self._place, stream, after, upto)
-            if not entries:
+            if not retry.ready:
                 self._hungry.now()
 
     def _take_held(self) -> Offer | None:

@@ -14,6 +14,7 @@ from edge.storage.places import Place
 from edge.tasks import Wakeup
 from edge.units import now_ms
 from edge.uplink import retained
+from edge.uplink.lookout import Lookout
 from edge.uplink.output import Output
 from edge.uplink.platforms import platform_named
 from edge.uplink.publisher import Commands, Context, Publisher
@@ -38,6 +39,7 @@ class Outputs:
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._delivered: dict[str, int] = {}
         self._stopping = False
+        self._lookout = Lookout(journal)
         journal.on_news = self._wake
 
     @staticmethod
@@ -55,6 +57,7 @@ class Outputs:
         An output whose settings are new says goodbye under the old first.
         """
         self._wanted = {output.name: output for output in outputs}
+        self._lookout.configure([state.device for state in self._live.devices.values()], outputs)
         self._arrange()
         for name, uplink in self._uplinks.items():
             uplink.publisher.follow_devices()
@@ -76,9 +79,10 @@ class Outputs:
             uplink.leave()
         if self._tasks:
             await asyncio.wait(self._tasks.values())
+        self._lookout.close()
 
     def data(self, state: DeviceState, ts: int, values: messages.Values, errors: Mapping[str, str]) -> None:
-        self._journal.append(
+        self._append(
             state.device.name, "data", ts, lambda epoch, seq: messages.data(ts, epoch, seq, values, errors)
         )
         for publisher in self._seeing(state):
@@ -90,7 +94,7 @@ class Outputs:
         if all(self._is_far_behind(place, name) for place in takers):
             raise StorageError("it is nearly full" if takers else "no output takes this device")
         async with self._journal.handover(state.memory, holds_a_link=True):
-            self._journal.append(
+            self._append(
                 name,
                 "event",
                 ts,
@@ -126,6 +130,7 @@ class Outputs:
 
     def tick(self) -> None:
         """Each second: bring the live state up to date."""
+        self._lookout.tick()
         for name, uplink in self._uplinks.items():
             uplink.publisher.tick()
             state, place = self._contexts[name].state, self._journal.places[name]
@@ -140,6 +145,11 @@ class Outputs:
             stalled = state.up and state.delivered == self._delivered.get(name) and uplink.publisher.has_work
             state.stalled_since = (state.stalled_since or time.monotonic()) if stalled else None
             self._delivered[name] = state.delivered
+
+    def _append(self, device: str, kind: str, ts: int, encode: Callable[[str, int], bytes]) -> None:
+        if device in self._lookout.places:
+            self._lookout.before_message(device)
+        self._journal.append(device, kind, ts, encode)
 
     async def _keep(self, name: str) -> None:
         while True:
