@@ -15,6 +15,7 @@ import orjson
 
 from edge.config.load import Config, load
 from edge.config.problems import ConfigError
+from edge.config.tag_table import TagTable
 from edge.logs import printable
 from edge.tasks import first_of
 from topics.commands import Rejection, parse_json
@@ -50,9 +51,9 @@ class WithTagNames(click.Command):
         return rest
 
 
-def load_or_exit(path: Path) -> Config:
+def load_or_exit(path: Path, tables: dict[str, TagTable] | None = None) -> Config:
     try:
-        return load(path)
+        return load(path, tables=tables)
     except ConfigError as error:
         raise Mistakes(str(error)) from None
 

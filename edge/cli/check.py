@@ -5,8 +5,10 @@ from typing import Any
 import click
 
 from edge.cli._common import config_argument, count_of, echo_json, echo_table, load_or_exit
+from edge.cli._tag_view import describe_tag, show_tags
 from edge.config.load import Config
 from edge.config.outputs import outputs_of
+from edge.config.tag_table import TagTable
 from edge.logs import printable
 from edge.polling.plan import Frame, plan_device, seconds
 from edge.protocols.device import Device
@@ -26,24 +28,28 @@ _MOST_FRAMES_SHOWN = 12
 @click.option(
     "--json", "as_json", is_flag=True, help="Print the devices, and every tag as it was understood."
 )
-def check(path: Path, as_json: bool) -> None:
+@click.option(
+    "--tags", "with_tags", is_flag=True, help="Also show each tag as it was understood, as a table."
+)
+def check(path: Path, as_json: bool, with_tags: bool) -> None:
     """Validate CONFIG without connecting, and show the read plan.
 
     Exits with 2 and lists every mistake, with file and line, if there is one.
     """
-    config = load_or_exit(path)
+    tables: dict[str, TagTable] = {}
+    config = load_or_exit(path, tables)
     plans = {device: {} if device.link.listens else plan_device(device) for device in config.devices}
     outputs = outputs_of(config.settings)
     sizes = {device: _sizes(device, outputs) for device in config.devices}
     warnings = [*map(str, config.warnings), *_overloads(plans), *_oversized(sizes)]
     if as_json:
-        devices = [_describe(device, rates, sizes) for device, rates in plans.items()]
+        devices = [_describe(device, rates, sizes, tables[device.name]) for device, rates in plans.items()]
         echo_json(
             {"devices": devices, "outputs": list(map(_describe_output, outputs)), "warnings": warnings},
             indent=True,
         )
     else:
-        _show(config, outputs, plans, sizes)
+        _show(config, outputs, plans, sizes, tables if with_tags else {})
     for warning in warnings:
         click.echo(f"warning: {printable(warning)}", err=True)
 
@@ -102,7 +108,9 @@ def _describe_output(output: Output) -> dict[str, Any]:
     }
 
 
-def _describe(device: Device, rates: dict[float, list[Frame]], sizes: Sizes) -> dict[str, Any]:
+def _describe(
+    device: Device, rates: dict[float, list[Frame]], sizes: Sizes, table: TagTable
+) -> dict[str, Any]:
     return {
         "name": device.name,
         "protocol": device.protocol,
@@ -112,26 +120,13 @@ def _describe(device: Device, rates: dict[float, list[Frame]], sizes: Sizes) -> 
         "largest_messages": [
             {"output": output.name, "kind": kind, "bytes": size} for output, kind, size, _ in sizes[device]
         ],
-        "tags": [
-            {
-                "name": tag.name,
-                "address": tag.address.text,
-                "type": tag.codec.type,
-                "writable": tag.writable,
-                "unit": tag.unit,
-                "description": tag.description,
-                "scale": float(tag.codec.shape.scale),
-                "offset": float(tag.codec.shape.offset),
-                "min": tag.min,
-                "max": tag.max,
-                "scan": device.rate_of(tag),
-            }
-            for tag in device.tags.values()
-        ],
+        "tags": [describe_tag(tag, device, table) for tag in device.tags.values()],
     }
 
 
-def _show(config: Config, outputs: list[Output], plans: Plans, sizes: Sizes) -> None:
+def _show(
+    config: Config, outputs: list[Output], plans: Plans, sizes: Sizes, tables: dict[str, TagTable]
+) -> None:
     settings = config.settings
     click.echo(f"{config.path} is valid: node {settings.node} {_purpose(outputs[0])}")
     for output in outputs[1:]:
@@ -147,6 +142,15 @@ def _show(config: Config, outputs: list[Output], plans: Plans, sizes: Sizes) -> 
                 f"{kind} {size:,} bytes" for each, kind, size, _ in sizes[device] if each is output
             ):
                 click.echo(printable(f"  {output.label}largest messages: {largest}"))
+        if beat := device.watchdog:
+            click.echo(printable(f"  watchdog: writes {beat.tag.name} every {show_duration(beat.every)}"))
+        for each in device.records:
+            ack = f"acknowledged in {each.ack.name}" if each.ack else "with no ack"
+            click.echo(
+                printable(
+                    f"  record {each.name}: {count_of(len(each.tags), 'tag')} on {each.trigger.name}, {ack}"
+                )
+            )
         if device.link.listens:
             click.echo(f"  sent to us by {', '.join(sorted(device.peers))}")
         for rate, frames in rates.items():
@@ -155,6 +159,8 @@ def _show(config: Config, outputs: list[Output], plans: Plans, sizes: Sizes) -> 
             echo_table(map(_frame_row, frames[:_MOST_FRAMES_SHOWN]), indent="    ")
             if len(frames) > _MOST_FRAMES_SHOWN:
                 click.echo(f"    and {len(frames) - _MOST_FRAMES_SHOWN} more")
+        if device.name in tables:
+            show_tags(device, tables[device.name])
 
 
 def _purpose(output: Output) -> str:
@@ -167,7 +173,8 @@ def _purpose(output: Output) -> str:
 
 def _frame_row(frame: Frame) -> tuple[str, str, str]:
     first, last = frame.tags[0].tag.address.text, frame.tags[-1].tag.address.text
-    cell = {1: "byte", 2: "word"}.get(frame.block.area.width, "cell")
+    all_bools = all(each.tag.codec.type == "bool" and each.tag.address.bit is None for each in frame.tags)
+    cell = "cell" if all_bools else {1: "byte", 2: "word"}.get(frame.block.area.width, "cell")
     size = count_of(
         len(frame.block.cells), cell if isinstance(frame.block.cells, range) else "scattered item"
     )

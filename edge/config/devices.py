@@ -1,7 +1,8 @@
 """From a device's block of the configuration to a Device."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -9,22 +10,23 @@ import orjson
 from pydantic import BaseModel, ValidationError
 
 from edge.config.document import Map, line_of
-from edge.config.problems import ConfigError, Findings, explain
+from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import DeviceSettings, ListSettings, fold
 from edge.config.signals import signals_of
 from edge.config.sources import Sources
 from edge.config.tag_lists import read_list
-from edge.config.tags import DeviceRules, TagEntry, build_tags
+from edge.config.tag_table import TagTable
+from edge.config.tags import DeviceRules, TagEntry
 from edge.links.line import Timing
 from edge.links.link import Link, parse_link
 from edge.protocols.device import Device
 from edge.protocols.driver import Action, Driver
 from edge.protocols.registry import PROTOCOLS, driver_class
-from edge.protocols.tag import Tag
 from edge.suggestions import suggestion
 from edge.units import show_duration
 
 MAX_TAGS = 1_000_000
+_COUNT_AHEAD_FROM = 50_000  # below this, tags cost too little to be worth reading the lists twice
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
 
@@ -46,9 +48,20 @@ class DeviceBuilder:
         self._sources = sources or Sources()
         self._running = running or {}
         self._read_only = read_only
-        self._room = MAX_TAGS
-        self._last_list: tuple[tuple[Path, bytes, ListSettings], list[TagEntry]] | None = None
+        self._ahead: Sequence[Map] = ()
+        self._counted = 0
+        self.on_table: Callable[[str, TagTable], None] = lambda name, table: None
+        self._last_list: tuple[object, list[TagEntry]] | None = None
         """Like machines come one after another and share a list. Keeping every list would double the peak."""
+
+    def build_all(self, blocks: Sequence[Map]) -> dict[Device, Map]:
+        """Raises ConfigError at once if there are too many tags, before most of them are built."""
+        built = {}
+        for index, block in enumerate(blocks):
+            self._ahead = blocks[index + 1 :]
+            if device := self.build(block):
+                built[device] = block
+        return built
 
     def build(self, block: Map, *, needs_tags: bool = True) -> Device | None:
         label = f"device {name}: " if isinstance(name := block.get("name"), str) else "device: "
@@ -60,30 +73,19 @@ class DeviceBuilder:
         tag_list = self._list_file(block, unreadable.append)
         fingerprint = _fingerprint(block, tag_list[1] if tag_list else b"", self._read_only)
         if not unreadable and (unchanged := self._running.get(fingerprint)):
-            self._room -= len(unchanged.tags)
+            self._count(block, len(unchanged.tags))
             return unchanged
         protocol = fold(str(block.get("protocol")))
-        kind = driver_class(protocol) if protocol in PROTOCOLS else None
-        own_keys = kind.options_model.model_fields if kind else {}
-        # With no protocol, there is no telling its own keys from mistakes.
-        common = {
-            k: v for k, v in block.items() if k in DeviceSettings.model_fields or (kind and k not in own_keys)
-        }
-        common.pop("tags", None)
-        settings = self._validate(DeviceSettings, common, block, label, ["tags", *own_keys])
-        driver = None
-        if kind:
-            own = {key: block[key] for key in own_keys if key in block}
-            options = self._validate(kind.options_model, own, block, label, [])
-            if options is None:  # go on with the keys that are right, so that the tags are checked too
-                options = _with_valid_keys(kind.options_model, own)
-            driver = _driver(kind, options, block.get("link"), fault)
+        settings, driver = self._settings(block, label, fault)
         own_rules = (settings.word_order, settings.byte_order, settings.max_read) if settings else ()
         for message in unreadable:
             fault("tags_file", message)
-        rows = self._rows(*tag_list, block) if tag_list else []
+        entries = self._entries(block, tag_list, driver, fault)
+        self._count(block, sum(entry.size for entry in entries))
         rules = DeviceRules(driver, *own_rules) if driver else None
-        tags = self._tags(block, rows, rules, fault)
+        table = TagTable(rules, self._findings)
+        for entry in entries:
+            table.add(entry)
         if driver is None or rules is None:
             return None
         allowed = _allowed(block.get("allow", []), driver, protocol, fault)
@@ -94,7 +96,8 @@ class DeviceBuilder:
             fault("peers", needed if driver.link.listens else "peers is only for a listening link")
         if settings is None:
             return None
-        watchdog, records = signals_of(settings, tags, rules, fault)
+        watchdog, records = signals_of(settings, table, rules, fault)
+        self.on_table(settings.name, table)
         timeout = settings.timeout or driver.default_timeout
         late_replies = driver.link.serial or driver.link.datagrams
         usual_quiet = max(timeout, driver.longest_reply - timeout) if late_replies else 0
@@ -110,7 +113,7 @@ class DeviceBuilder:
             settings.name,
             protocol,
             driver,
-            tags,
+            table.tags,
             Timing(timeout, quiet, max(driver.gap, settings.gap), settings.retries),
             settings.scan,
             settings.status_scan,
@@ -122,11 +125,51 @@ class DeviceBuilder:
             byte_order=settings.byte_order,
             allowed=allowed,
             peers=frozenset(settings.peers),
+            unconfirmed=table.unconfirmed,
             watchdog=watchdog,
             records=records,
             shard=settings.shard,
             fingerprint=fingerprint,
         )
+
+    def _settings(
+        self, block: Map, label: str, fault: Callable[[str, str], None]
+    ) -> tuple[DeviceSettings | None, Driver[Any] | None]:
+        protocol = fold(str(block.get("protocol")))
+        kind = driver_class(protocol) if protocol in PROTOCOLS else None
+        own_keys = kind.options_model.model_fields if kind else {}
+        # With no protocol, there is no telling its own keys from mistakes.
+        common = {
+            k: v for k, v in block.items() if k in DeviceSettings.model_fields or (kind and k not in own_keys)
+        }
+        common.pop("tags", None)
+        settings = self._validate(DeviceSettings, common, block, label, ["tags", *own_keys])
+        if kind is None:
+            return settings, None
+        own = {key: block[key] for key in own_keys if key in block}
+        options = self._validate(kind.options_model, own, block, label, [])
+        if options is None:  # go on with the keys that are right, so that the tags are checked too
+            options = _with_valid_keys(kind.options_model, own)
+        return settings, _driver(kind, options, block.get("link"), fault)
+
+    def _count(self, block: Map, tags: int) -> None:
+        before, self._counted = self._counted, self._counted + tags
+        if not before <= _COUNT_AHEAD_FROM < self._counted:
+            return
+        total, scout = self._counted, DeviceBuilder(self._file, Findings(), self._sources)
+        for later in self._ahead:
+            if total <= MAX_TAGS:
+                block, driver = later, scout._settings(later, "", _ignore)[1]
+                total += sum(
+                    each.size
+                    for each in scout._entries(later, scout._list_file(later, _ignore), driver, _ignore)
+                )
+        if total > MAX_TAGS:
+            message = (
+                f"device {block.get('name')}: with it the configuration has {total:,} tags, and the limit is "
+                f"{MAX_TAGS:,}. Look for a `count` that is too large, or divide the plant among several nodes"
+            )
+            raise ConfigError(Problem(self._file, line_of(block, "name"), message))
 
     def _validate(
         self, model: type[ModelT], keys: dict[str, Any], block: Map, label: str, others: list[str]
@@ -147,37 +190,38 @@ class DeviceBuilder:
                 fault(str(error))
         return None
 
-    def _rows(self, path: Path, data: bytes, block: Map) -> list[TagEntry]:
-        given = {key: block[key] for key in ListSettings.model_fields if key in block}
-        keys = _with_valid_keys(ListSettings, given) or ListSettings()
-        if self._last_list is None or self._last_list[0] != (path, data, keys):
-            self._last_list = (path, data, keys), read_list(path, data, keys, self._findings)
-        return self._last_list[1]
-
-    def _tags(
-        self, block: Map, rows: list[TagEntry], rules: DeviceRules | None, fault: Callable[[str, str], None]
-    ) -> dict[str, Tag]:
+    def _entries(
+        self,
+        block: Map,
+        tag_list: tuple[Path, bytes] | None,
+        driver: Driver[Any] | None,
+        fault: Callable[[str, str], None],
+    ) -> list[TagEntry]:
         listed = block.get("tags", [])
         if not isinstance(listed, list) or not all(isinstance(item, Map) for item in listed):
             fault("tags", "tags must be a list of items such as {name: speed, address: DT100}")
-            listed = [item for item in listed if isinstance(item, Map)]
-        entries = rows + [TagEntry(self._file, item) for item in listed]
-        tags: dict[str, Tag] = {}
-        origins: dict[str, TagEntry] = {}
-        for entry in entries:
-            if self._room < 0:
-                fault("name", f"the configuration has more than the limit of {MAX_TAGS:,} tags")
-                break
-            for tag in build_tags(entry, rules, self._findings):
-                self._room -= 1
-                if first := origins.get(tag.name):
-                    message = (
-                        f"tag {tag.name}: the name is already taken at {first.file.name}:{first.keys.line}"
-                    )
-                    self._findings.error(entry.file, entry.keys.line, message)
-                    break
-                tags[tag.name], origins[tag.name] = tag, entry
-        return tags
+            listed = [item for item in listed if isinstance(item, Map)] if isinstance(listed, list) else []
+        items = [TagEntry(self._file, item) for item in listed]
+        if tag_list is None:
+            return items
+        given = {key: block[key] for key in ListSettings.model_fields if key in block}
+        keys = _with_valid_keys(ListSettings, given) or ListSettings()
+        if self._last_list is None or self._last_list[0] != (tag_list, keys, type(driver)):
+            rows = read_list(*tag_list, keys, partial(_is_address, driver), self._findings)
+            self._last_list = (tag_list, keys, type(driver)), rows
+        return self._last_list[1] + items
+
+
+def _ignore(*_: str) -> None:
+    pass
+
+
+def _is_address(driver: Driver[Any] | None, text: str) -> bool:
+    """With no driver, since the device has mistakes of its own, anything with a digit may be one."""
+    try:
+        return bool(driver.parse_address(text)) if driver else any(map(str.isdigit, text))
+    except ValueError:
+        return False
 
 
 def _fingerprint(block: Map, tag_list: bytes, read_only: bool) -> bytes:

@@ -16,6 +16,7 @@ from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
 from edge.config.shards import assign
 from edge.config.sources import Sources
+from edge.config.tag_table import TagTable
 from edge.protocols.device import Device
 from edge.suggestions import suggestion
 
@@ -38,8 +39,16 @@ class Config:
         return self.settings.data_dir / f"shard-{shard}" if shard else self.settings.data_dir
 
 
-def load(path: Path, sources: Sources | None = None, running: Config | None = None) -> Config:
-    """Raises ConfigError with every mistake, and whatever `sources` raises."""
+def load(
+    path: Path,
+    sources: Sources | None = None,
+    running: Config | None = None,
+    tables: dict[str, TagTable] | None = None,
+) -> Config:
+    """Raises ConfigError with every mistake, and whatever `sources` raises.
+
+    `tables` gains what is known of each device's tags beyond the tags themselves.
+    """
     findings, sources = Findings(), sources or Sources()
     document = read_document(path, sources.read(path), findings)
     settings = _settings(path, document, findings)
@@ -48,7 +57,9 @@ def load(path: Path, sources: Sources | None = None, running: Config | None = No
     read_only = settings is not None and settings.read_only
     builder = DeviceBuilder(path, findings, sources, running.built if running else None, read_only)
     blocks = _device_blocks(path, document, findings)
-    built = {device: block for block in blocks if (device := builder.build(block))}
+    if tables is not None:
+        builder.on_table = tables.__setitem__
+    built = builder.build_all(blocks)
 
     def error(device: Device, key: str, message: str) -> None:
         findings.error(path, line_of(built[device], key), f"device {device.name}: {message}")

@@ -19,6 +19,7 @@ from edge.units import Duration, Period, Section, written
 from edge.uplink.settings import MqttSettings, Name, OutputSettings, SparkplugSettings
 from topics.names import MAX_NAME
 
+MOST_IN_A_RANGE = 100_000
 _TYPE_NAMES = {
     "bool": "boolean bit ebool",
     "int8": "sint char",
@@ -156,7 +157,7 @@ class TagSettings(Section, validate_default=False):
     """The most that may be written."""
     scan: Period | None = None
     """Its own rate, instead of the device's."""
-    count: Annotated[int, Field(ge=1, le=100_000), BeforeValidator(_number)] = 1
+    count: Annotated[int, Field(ge=1, le=MOST_IN_A_RANGE), BeforeValidator(_number)] = 1
     """Makes this many consecutive tags, `name[0]`, `name[1]` and so on."""
 
 
@@ -180,6 +181,23 @@ class RecordSettings(Section):
     """The tag to which the trigger's value is written once the record is in the journal."""
 
 
+def _column_key(value: object) -> str:
+    others = [
+        "divisor",
+        "decimals",
+        "bit",
+        "ignore",
+        "access",
+        "raw_low",
+        "raw_high",
+        "scaled_low",
+        "scaled_high",
+    ]
+    if (key := fold(str(value))) not in (keys := [*TagSettings.model_fields, *others]):
+        raise ValueError(f"a column cannot be {value!r}{suggestion(key, keys) or '; use ' + ', '.join(keys)}")
+    return key
+
+
 class ListSettings(Section):
     """The keys of a device that name its tag list, and say how to read it."""
 
@@ -189,6 +207,10 @@ class ListSettings(Section):
     """That file's encoding, unless it is UTF-8, UTF-16 or cp932."""
     tags_sheet: str | None = None
     """The sheet to read, if a workbook has several with tags."""
+    tags_columns: dict[_Text, Annotated[str, BeforeValidator(_column_key)]] = Field(default_factory=dict)
+    """What headings mean, such as `{Factor: divisor}`: a tag's key, `divisor`, `decimals`, `bit`
+    or `ignore`.
+    """
     trust_access: bool = False
     """Let the access column of another tool's export make tags writable."""
 

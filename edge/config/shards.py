@@ -1,6 +1,7 @@
 """Which shard owns each link, and whether the devices that share a link agree about it."""
 
 import hashlib
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -35,6 +36,14 @@ def assign(devices: Sequence[Device], shards: int, error: Fault, warn: Fault) ->
                 error(device, "shard", f"shard must be below shards, which is {shards}")
         for shard in {owners[device] for device in members}:
             _check_sharing([device for device in members if owners[device] == shard], error)
+    ports: dict[tuple[str, int], str] = {}
+    for device in (device for device in devices if device.link.kind == "serial"):
+        name = device.link.host
+        if (first := ports.setdefault((os.path.realpath(name), owners[device]), name)) != name:
+            message = (
+                f"{name} and {first} are one port, so their requests would collide. Use one name for both"
+            )
+            warn(device, "link", f"{message}, best the one under /dev/serial/by-id")
     return [replace(device, shard=owners[device]) for device in devices]
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from edge.config.settings import DeviceSettings, RecordSettings
+from edge.config.tag_table import TagTable
 from edge.config.tags import DeviceRules, check_fits
 from edge.protocols.device import Record, Watchdog
 from edge.protocols.tag import Tag
@@ -11,11 +12,14 @@ from edge.suggestions import suggestion
 
 
 def signals_of(
-    settings: DeviceSettings, tags: dict[str, Tag], rules: DeviceRules, fault: Callable[[str, str], None]
+    settings: DeviceSettings, table: TagTable, rules: DeviceRules, fault: Callable[[str, str], None]
 ) -> tuple[Watchdog | None, list[Record]]:
-    """An `ack` in `tags` is moved to its trigger's scan, since each scan compares the two."""
+    """An `ack` in the table is moved to its trigger's scan, since each scan compares the two."""
     watchdog, records, taken = None, list[Record](), set(rules.driver.event_sources())
-    ours: list[Tag] = []
+    tags, ours = table.tags, list[Tag]()
+    for name in (settings.watchdog and settings.watchdog.tag, *(each.ack for each in settings.records)):
+        if name in table.doubted:
+            fault("tags_file", f"{name} is to be written by the connector, but {table.doubted[str(name)]}")
     if given := settings.watchdog:
         try:
             watchdog = Watchdog(_written(given.tag, tags, rules, ours), given.every, given.output)

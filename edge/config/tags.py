@@ -3,13 +3,13 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import ValidationError
 
 from edge.config.document import Map, line_of
 from edge.config.problems import Findings, explain
-from edge.config.settings import TagSettings
+from edge.config.settings import MOST_IN_A_RANGE, TagSettings
 from edge.protocols.driver import Driver
 from edge.protocols.memory import Address
 from edge.protocols.tag import Tag
@@ -17,13 +17,34 @@ from edge.protocols.values import Codec, Order, Shape, codec_for
 
 
 @dataclass(frozen=True, slots=True)
-class TagEntry:
+class Doubt:
+    """A row has cells in columns that `tags_columns` has not confirmed."""
+
+    reason: str
+    without: "TagEntry | None" = None
+    """The row without those cells."""
+    fault: str | None = None
+    """Why they have been left out already."""
+
+
+class TagEntry(NamedTuple):
     """One item of `tags`, or one row of a tag list."""
 
     file: Path
     keys: Map
     first_index: int = 0
     """The number in the name of a range's first tag."""
+    doubt: Doubt | None = None
+    optional: bool = False
+    """If it cannot be built, it is skipped with a warning."""
+
+    @property
+    def size(self) -> int:
+        """How many tags it makes, if it is right."""
+        try:
+            return count if 1 <= (count := int(float(self.keys.get("count", 1)))) <= MOST_IN_A_RANGE else 1
+        except (ValueError, TypeError, OverflowError):
+            return 1
 
 
 @dataclass(frozen=True, slots=True)

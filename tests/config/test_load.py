@@ -288,3 +288,9 @@ def test_null_overrides_a_merged_key(loaded):
 def test_a_full_width_slip_is_named_on_its_own_line(loaded, slip):
     with pytest.raises(ConfigError, match=r"c\.yaml:2:.*full-width"):
         loaded(head=f"a: 1\n{slip}\nc: 2\n")
+
+
+def test_one_serial_port_under_two_names_is_warned_of(loaded, tmp_path):
+    (tmp_path / "by-id").symlink_to(tmp_path / "ttyUSB0")
+    links = (device(name=name, link=f"serial://{tmp_path / name}") for name in ("ttyUSB0", "by-id"))
+    assert "are one port" in str(loaded(*links).warnings[0])

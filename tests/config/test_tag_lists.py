@@ -6,7 +6,6 @@ import zipfile
 import openpyxl
 import pytest
 
-from edge.config.load import load
 from edge.config.problems import ConfigError
 
 ROWS = [
@@ -39,21 +38,6 @@ def workbook(*sheets, formats=None, merge=()):
             sheet.merge_cells(cells)
     book.save(out := io.BytesIO())
     return out.getvalue()
-
-
-@pytest.fixture
-def read(tmp_path):
-    def save_and_load(content, protocol="mewtocol", keys=""):
-        (tmp_path / "list").write_bytes(content.encode() if isinstance(content, str) else content)
-        (tmp_path / "c.yaml").write_text(
-            "node: n\nmqtt: {url: 'mqtt://127.0.0.1'}\ndevices:\n"
-            f"  - {{name: d, protocol: {protocol}, link: 'tcp://127.0.0.1:1', tags_file: list, {keys}}}"
-        )
-        config = load(tmp_path / "c.yaml")
-        save_and_load.warnings = "\n".join(map(str, config.warnings))
-        return config.devices[0].tags
-
-    return save_and_load
 
 
 def summary(tags):
@@ -145,13 +129,11 @@ def test_numbers_with_one_reading_are_read(read, written, number):
         ("name,address,writable\na,DT0,maybe", "neither true nor false"),
         ("name,address\na,0.00E+00", "cell B2.*format the column as text"),
         ("name,address,type\n\na,,int16", "list:3: tag a: address is missing"),
-        ("name,address\na,DT0\n,DT1", "list:3: tag: name is missing"),
         ("name,address\na,DT0\na,DT1", "list:3: tag a: the name is already taken at list:2"),
         ('name,address,unit\na,DT0,"x\nb,DT1,\n', "list:2: a quote"),
         ("name,address,scale,factor\na,DT0,1,2", "scale and factor both"),
         ("a,DT0\nb,DT1", "no header"),
         ("name,address,scael\na,DT0,0.1", "'scael' looks like the scale"),
-        ("name,address,形式\na,DT0,REAL", "'形式' looks like the type"),
         ("name,address\n\ufffd,DT0", "list:2: a tool that took it for UTF-8"),
         ("name,address\n", "no tags follow"),
         ("name,address\n" + "a,b\n" * 250_001, "250,000 rows"),
@@ -235,6 +217,7 @@ VAR_GLOBAL;motor;%MW5.50;DT50;Drive;;""
 VAR_GLOBAL;motor.rpm;%MW5.50;DT50;UINT;;""
 VAR_GLOBAL;loose;;;BOOL;FALSE;""
 VAR_GLOBAL;text;%MW5.60;DT60;STRING[8];'';""
+VAR_GLOBAL;huge;%MW5.80;DT80;STRING[4000];'';""
 """
 
 
@@ -242,9 +225,11 @@ VAR_GLOBAL;text;%MW5.60;DT60;STRING[8];'';""
 def test_an_fpwin_export_is_read_and_what_cannot_be_polled_is_listed(read, header):
     tags = read((header + FPWIN).encode("utf-16"))
     assert {name: tag.address.cell for name, tag in tags.items()} == {
-        "feed": 20, "temps[1]": 30, "temps[2]": 32, "steps[0]": 40, "motor.rpm": 50,
+        "feed": 20, "temps[1]": 30, "temps[2]": 32, "steps[0]": 40, "motor.rpm": 50, "text": 60,
     }  # fmt: skip
-    assert "loose is skipped: it has no FP address" in read.warnings and "STRING[8]" in read.warnings
+    assert "loose is skipped: it has no FP address" in read.warnings
+    assert (tags["text"].codec.shape.layout, tags["text"].codec.shape.length) == ("fpwin", 8)
+    assert "huge: it takes" in read.warnings
 
 
 def test_a_hundred_thousand_rows_load(read):

@@ -1,7 +1,10 @@
 """Single cells, as people and spreadsheets write them. Where two readings exist, neither is taken."""
 
+import math
 import re
 import unicodedata
+from contextlib import suppress
+from fractions import Fraction
 
 from edge.config.settings import fold
 
@@ -28,6 +31,9 @@ _NO = {
 }  # fmt: skip
 _SCIENTIFIC = re.compile(r"\d([.,]\d+)?e[+-]\d+")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(?P<mark>[.,'’])\d{3}(?:(?P=mark)\d{3})*(?P<fraction>[.,]\d+)?")
+_RATIO = re.compile(r"(?:[x×*]|(\d+(?:\.\d+)?)?([/÷]))(\d+(?:\.\d+)?)")
+_ARRAY = re.compile(r"(.+?)\s*((?:\[\d{1,6}\]\s*){1,2})")
+_PLACEHOLDER = re.compile(r"[-‐–—―−－ー/／]+|n/a|<no ?value>", re.IGNORECASE)
 _INVISIBLE = "\u200b\u200c\u200d\u2060"
 
 
@@ -35,10 +41,18 @@ def trimmed(cell: str) -> str:
     return cell if type(cell) is not str else cell.strip().strip(_INVISIBLE).strip()
 
 
+def is_placeholder(cell: str) -> bool:
+    return bool(_PLACEHOLDER.fullmatch(cell))
+
+
+def is_flag(cell: str) -> bool:
+    return fold(cell) in _YES or fold(cell) in _NO
+
+
 def flag(cell: str) -> bool:
-    if (word := fold(cell)) not in _YES | _NO:
+    if not is_flag(cell):
         raise ValueError(f"{cell!r} is neither true nor false")
-    return word in _YES
+    return fold(cell) in _YES
 
 
 def address(cell: str) -> str:
@@ -48,6 +62,35 @@ def address(cell: str) -> str:
         )
     # The two ways in which people keep a spreadsheet from taking it for a number.
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell.removeprefix("'")
+
+
+def split_array(cell: str) -> tuple[str, int | None]:
+    """`DT20 [3]` is three values from DT20, and `DT20 [2][3]` is six."""
+    if not (cell.endswith("]") and (array := _ARRAY.fullmatch(cell))):
+        return cell, None
+    return array[1], math.prod(map(int, re.findall(r"\d+", array[2])))
+
+
+def bare_address(cell: str) -> str:
+    """To tell whether a cell is an address at all."""
+    with suppress(ValueError):
+        return split_array(address(trimmed(cell)))[0]
+    return ""
+
+
+def factor(cell: str, separator: str | None) -> str:
+    """Like `number`, and also `1/10`, `/10` and `x0.1`."""
+    if not (ratio := _RATIO.fullmatch(fold(cell))):
+        return number(cell, separator)
+    if ratio[2] and not float(ratio[3]):
+        raise ValueError(f"{cell!r} divides by zero")
+    return repr(float(Fraction(ratio[1] or 1) / Fraction(ratio[3]))) if ratio[2] else ratio[3]
+
+
+def may_be_thousands(cell: str, separator: str | None) -> bool:
+    """`1.000`, which we read as one, where nothing shows that the author's decimal mark is a dot."""
+    grouped = separator != "," and not isinstance(cell, Numeric) and _GROUPED.fullmatch(fold(cell))
+    return bool(grouped and not grouped["fraction"] and fold(cell).count(".") == 1)
 
 
 def number(cell: str, separator: str | None) -> str:

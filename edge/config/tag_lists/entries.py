@@ -5,124 +5,178 @@ from collections.abc import Sequence
 from functools import partial
 
 from edge.config.document import Map
-from edge.config.problems import ConfigError, Findings, Problem
-from edge.config.settings import TYPE_ALIASES, fold
+from edge.config.problems import Findings
+from edge.config.settings import ListSettings, fold
 from edge.config.tag_lists import cells, exports
-from edge.config.tag_lists.columns import misspelt
+from edge.config.tag_lists.columns import Column, Columns
+from edge.config.tag_lists.exports import Skipped
+from edge.config.tag_lists.header import IsAddress
+from edge.config.tag_lists.headings import letter
 from edge.config.tag_lists.tables import Table
-from edge.config.tags import TagEntry
+from edge.config.tags import Doubt, TagEntry
 
 _NUMBERS = {
-    "scale", "offset", "deadband", "min", "max", "count", "length",
+    "offset", "deadband", "min", "max", "count", "length", "divisor", "decimals",
     "decimal", "bias", "raw_low", "raw_high", "scaled_low", "scaled_high",
 }  # fmt: skip
-_KEYWORDS = frozenset(("word_order", "byte_order"))
+_KEYWORDS = frozenset(("word_order", "byte_order", "layout"))
+_VERBATIM = frozenset(("name", "group", "writable"))
+_SPARE = {
+    "spare",
+    "reserved",
+    "reserve",
+    "unused",
+    "notused",
+    "予備",
+    "空き",
+    "未使用",
+    "备用",
+    "保留",
+    "预留",
+}
 
 
-def entries_of(table: Table, trust_access: bool, findings: Findings) -> list[TagEntry]:
-    path, mistakes = table.path, len(findings.errors)
-    keys = _keys(table, findings)
-    rows = []
-    for number, texts in table.rows:
-        try:
-            if row := _row(table, keys, number, texts, findings):
-                rows.append(row)
-        except ValueError as error:
-            findings.error(path, number, str(error))
-    exports.qualify_by_group(rows)
-    parents = exports.parents(rows) if "class" in keys else set()
-    note = partial(findings.warn, path, None)
-    entries = []
-    for row in rows:
-        label = f"tag {row['name']}" if "name" in row else "tag"
-        try:
-            from_fpwin = row.pop("class", "").upper().startswith("VAR_")
-            first = exports.take_fpwin(row, row.get("name") in parents) if from_fpwin else 0
-            if "address" in row:
-                exports.take_string_length(row, note)
-            exports.take_kepware(row, note)
-            exports.take_neuron(row)
-            if exports.take_access(row, trust_access):
-                note("its access column makes no tag writable unless the device has trust_access: true")
-            entries.append(TagEntry(path, row, first))
-        except exports.Skipped as reason:
-            findings.warn(path, row.line, f"{label} is skipped: {reason}")
-        except ValueError as error:
-            findings.error(path, row.line, f"{label}: {error}")
-    if not entries and len(findings.errors) == mistakes:
-        findings.error(path, table.header[0], "no tags follow the header")
-    return entries
-
-
-def _keys(table: Table, findings: Findings) -> list[str | None]:
-    line, headings = table.header
-    keys = [None if key == "unused" else key for key in table.keys]
-    # A plant's own list may have such a column too, and there it could mean decimal places or anything.
-    foreign = {"decimal", "bias", "group"} if not {"access", "group", "decimal"} <= set(keys) else set()
-    unknown = [
-        h.strip() for h, key in zip(headings, table.keys, strict=False) if key is None or key in foreign
-    ]
-    if any(unknown):
-        findings.warn(table.path, line, f"ignored columns: {', '.join(filter(None, unknown))}")
-    for index, (heading, key) in enumerate(zip(headings, table.keys, strict=False)):
-        if meant := key is None and (
-            misspelt(heading, keys) or ("type" not in keys and _holds_types(table, index))
-        ):
-            message = (
-                f"column {heading.strip()!r} looks like the {meant}; call it so, or something quite different"
-            )
-            raise ConfigError(Problem(table.path, line, message))
-    for key, uses in Counter(filter(None, keys)).items():
-        if uses > 1 and key != "description":
-            twins = " and ".join(h.strip() for h, each in zip(headings, keys, strict=True) if each == key)
-            raise ConfigError(Problem(table.path, line, f"columns {twins} both give the {key}; rename one"))
-    return [None if key in foreign else key for key in keys]
-
-
-def _holds_types(table: Table, column: int) -> str | None:
-    texts = [fold(row[column]) for _, row in table.rows[:100] if column < len(row) and row[column].strip()]
-    return "type" if 2 * sum(text in TYPE_ALIASES for text in texts) > len(texts) else None
-
-
-def _row(
-    table: Table, keys: Sequence[str | None], number: int, texts: Sequence[str], findings: Findings
-) -> Map | None:
-    filled = [text for text in texts if text.strip()]
-    name, address = (slice(at, at + 1) for at in (keys.index("name"), keys.index("address")))
-    header = table.header[1]
-    if not filled or (texts[name] == header[name] and texts[address] == header[address]):
-        return None
-    if len(filled) == 1 and texts[address] != filled and "class" not in keys:
-        findings.warn(table.path, number, f"skipped as a heading or a note: {filled[0][:60]!r}")
-        return None
-    if texts[0].lstrip().startswith(("# ", "//")):
-        findings.warn(table.path, number, "skipped as a comment")
-        return None
-    if table.separator and table.header[1] and any(text.strip() for text in texts[len(keys) :]):
-        raise ValueError(
-            f"this row has more cells than the header; quote text that holds {table.separator!r}"
+class Entries:
+    def __init__(self, table: Table, keys: ListSettings, is_address: IsAddress, findings: Findings) -> None:
+        self._table, self._findings, self._is_address = table, findings, is_address
+        self._trust_access = keys.trust_access
+        self._columns = Columns(table, keys.tags_columns, is_address, findings)
+        self._confirmed = [column for column in self._columns.used if column.confirmed]
+        self._unconfirmed = [column for column in self._columns.used if not column.confirmed]
+        known = self._columns.index.keys()
+        self._is_export = "class" in known or (
+            "access" in known and bool(known & {"scan_ms", "scaling", "group"})
         )
-    row = Map(number)
-    for index, (key, text) in enumerate(zip(keys, texts, strict=False)):
-        if key and (text := cells.trimmed(text)):
+        self._note = partial(findings.warn, table.path, None)
+        self._parents: set[str] = set()
+        self._words_of_bits: set[str] = set()
+
+    def read(self) -> list[TagEntry]:
+        path, findings, mistakes = self._table.path, self._findings, len(self._findings.errors)
+        rows: list[tuple[Map, Sequence[str]]] = []
+        for number, texts in self._table.rows:
             try:
-                row.setdefault(key, _cell(key, text, table.separator))
+                if self._is_a_tag(number, texts):
+                    rows.append((self._cells(Map(number), self._confirmed, texts), texts))
             except ValueError as error:
-                raise ValueError(f"cell {_column_name(index)}{number} ({key}): {error}") from None
-    return row
+                findings.error(path, number, str(error))
+        exports.qualify_by_group([row for row, _ in rows])
+        self._parents = exports.parents([row for row, _ in rows]) if "class" in self._columns.index else set()
+        if (at := self._columns.index.get("bit")) is not None:
+            with_bits = (row for row, texts in rows if "".join(texts[at : at + 1]).strip(" 0-.,"))
+            self._words_of_bits = {row.get("address", "") for row in with_bits}
+        uses, entries = Counter(row.get("name") for row, _ in rows), []
+        for row, texts in rows:
+            name = row.get("name")
+            label = f"tag {name}" if name else f"the row for {row.get('address', 'no address')}"
+            try:
+                if uses[name] > 1 and name and (fold(name) in _SPARE or cells.is_placeholder(name)):
+                    raise Skipped(f"{row.get('address', 'it')} is spare")
+                entries.append(self._entry(row, texts))
+            except Skipped as reason:
+                findings.warn(path, row.line, f"{label} is skipped: {reason}")
+            except ValueError as error:
+                findings.error(path, row.line, f"{label}: {error}")
+        if not entries and len(findings.errors) == mistakes:
+            findings.error(path, self._table.header.line, "no tags follow the header")
+        return entries
 
+    def _entry(self, row: Map, texts: Sequence[str]) -> TagEntry:
+        if "address" not in row and (self._is_export or self._text(texts, "address")):
+            raise Skipped(f"it has no {'FP ' if 'class' in row else ''}address")
+        if "name" not in row and "name" in self._columns.index:
+            raise Skipped("it has no name")
+        filled = [each for each in self._unconfirmed if self._text(texts, each.key)]
+        if not filled:
+            return self._converted(row)
+        whole = Map(row.line)
+        whole.update(row)
+        named = " and ".join(repr(column.heading) for column in filled)
+        why = f"column {named} of {self._table.path.name} is not confirmed"
+        line = self._columns.line(*((column, str(column.key)) for column in self._unconfirmed))
+        doubt = partial(Doubt, f"{why}; confirm it with {line}")
+        try:
+            entry = self._converted(self._cells(whole, filled, texts))
+        except (ValueError, Skipped) as error:
+            return self._converted(row)._replace(doubt=doubt(fault=str(error)))
+        try:
+            return entry._replace(doubt=doubt(self._converted(row)))
+        except (ValueError, Skipped):
+            return entry._replace(doubt=doubt())
 
-def _cell(key: str, text: str, separator: str | None) -> str | bool:
-    if isinstance(text, cells.Damaged):
-        raise ValueError(f"it holds {text}")
-    if key == "address":
-        return str(cells.address(text))
-    if key in _NUMBERS:
-        return str(cells.number(text, separator))
-    if key == "writable":
-        return cells.flag(text)
-    return fold(text) if key in _KEYWORDS else str(text)
+    def _converted(self, row: Map) -> TagEntry:
+        """Other tools' keys become ours. Raises Skipped or ValueError."""
+        from_fpwin = row.pop("class", "").upper().startswith("VAR_")
+        if from_fpwin:
+            exports.take_fpwin(row, row.get("name") in self._parents)
+        first = exports.take_type(row, skip_unknown=self._is_export)
+        if "address" in row:
+            exports.take_string_length(row, self._note)
+        exports.take_bit(row, row.get("address") in self._words_of_bits, self._is_address)
+        if "address" in row:
+            row.setdefault("name", fold(row["address"]).upper())
+        exports.take_kepware(row, "scaling" in self._columns.index, self._note)
+        exports.take_neuron(row)
+        exports.take_divisor(row)
+        if exports.take_access(row, self._trust_access):
+            self._note("its access column makes no tag writable unless the device has trust_access: true")
+        return TagEntry(self._table.path, row, first, optional=from_fpwin and "layout" in row)
 
+    def _is_a_tag(self, number: int, texts: Sequence[str]) -> bool:
+        table, header, index = self._table, self._table.header, self._columns.index
+        filled = [text for text in texts if text.strip()]
+        address = self._text(texts, "address")
+        keys = [key for key in ("name", "address") if key in index and header.is_written]
+        if not filled or (
+            keys and all(self._text(texts, key) == header.headings[index[key]] for key in keys)
+        ):
+            return False
+        alone = len(filled) == 1 and "class" not in index
+        if alone and not (address and self._is_address(cells.bare_address(address))):
+            self._findings.warn(table.path, number, f"skipped as a heading or a note: {filled[0][:60]!r}")
+            return False
+        if texts[0].lstrip().startswith(("# ", "//")):
+            self._findings.warn(table.path, number, "skipped as a comment")
+            return False
+        if (
+            table.separator
+            and header.is_written
+            and any(text.strip() for text in texts[len(header.headings) :])
+        ):
+            raise ValueError(
+                f"this row has more cells than the header; quote text that holds {table.separator!r}"
+            )
+        return True
 
-def _column_name(index: int) -> str:
-    return (_column_name(index // 26 - 1) if index >= 26 else "") + chr(ord("A") + index % 26)
+    def _text(self, texts: Sequence[str], key: str | None) -> str:
+        at = self._columns.index.get(key)
+        return cells.trimmed(texts[at]) if at is not None and at < len(texts) else ""
+
+    def _cells(self, row: Map, columns: Sequence[Column], texts: Sequence[str]) -> Map:
+        for column in columns:
+            key, text = (
+                str(column.key),
+                cells.trimmed(texts[column.index]) if column.index < len(texts) else "",
+            )
+            if text and (key in _VERBATIM or not cells.is_placeholder(text)):
+                try:
+                    row.setdefault(key, self._cell(key, text, row.line))
+                except ValueError as error:
+                    raise ValueError(f"cell {letter(column.index)}{row.line} ({key}): {error}") from None
+        return row
+
+    def _cell(self, key: str, text: str, line: int) -> str | bool:
+        separator = self._table.separator
+        if isinstance(text, cells.Damaged):
+            raise ValueError(f"it holds {text}")
+        if key == "address":
+            return str(cells.address(text))
+        if key == "scale" or key in _NUMBERS:
+            number = str((cells.factor if key == "scale" else cells.number)(text, separator))
+            if cells.may_be_thousands(text, separator):
+                message = f"{key} {text} is read as {float(number):g}. If the dot groups thousands, remove it"
+                self._findings.warn(self._table.path, line, f"{message}; if not, write {text}0")
+            return number
+        if key == "writable":
+            return cells.flag(text)
+        return fold(text) if key in _KEYWORDS else str(text)

@@ -1,20 +1,20 @@
-"""What the columns of Kepware, Neuron and FPWIN Pro exports mean in our keys."""
+"""What the columns of other tools, such as Kepware, Neuron and FPWIN Pro, mean in our keys."""
 
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from fractions import Fraction
 
 from edge.config.document import Map
 from edge.config.settings import TYPE_ALIASES, fold
-from edge.config.tag_lists import cells
+from edge.config.tag_lists import cells, type_names
 
 Note = Callable[[str], None]
 
 _STRING_ADDRESS = re.compile(r"(.+)\.(\d+)([HL]?)", re.IGNORECASE)
-_ARRAY = re.compile(r"array\[(-?\d+)\.\.(-?\d+)\]of(\w+)")
-_WRITES = re.compile(r"write|^(r/?w|wo?)$")
-_READS = re.compile(r"read|subscribe|^ro?$")
+_WRITES = re.compile(r"write|[書写寫]|^(r/?w|wo?)$")
+_READS = re.compile(r"read|subscribe|[読读讀]|^ro?$")
 
 
 class Skipped(Exception):
@@ -24,12 +24,64 @@ class Skipped(Exception):
 def take_access(row: Map, trust: bool) -> bool:
     """Return whether the row asks to be writable and is not. These tools mark nearly every tag so."""
     access = fold(row.pop("access", "ro"))
-    writes = bool(_WRITES.search(access))
-    if trust and not writes and not _READS.search(access):
+    writes = cells.flag(access) if cells.is_flag(access) else bool(_WRITES.search(access))
+    if trust and not (writes or cells.is_flag(access) or _READS.search(access)):
         raise ValueError(f"access {access!r} is neither read nor write")
     if writes and trust:
         row.setdefault("writable", True)
     return writes and not trust and "writable" not in row
+
+
+def take_type(row: Map, skip_unknown: bool) -> int:
+    """Return the index of an array's first element."""
+    if "address" in row:
+        row["address"], count = cells.split_array(row["address"])
+        if count is not None:
+            row.setdefault("count", str(count))
+    if "type" not in row:
+        return 0
+    if (keys := type_names.keys_of(row["type"])) is None:
+        if skip_unknown or type_names.has_no_equal(row["type"]):
+            raise Skipped(f"its type, {row['type']}, has no equal here")
+        return 0
+    del row["type"]
+    for key, value in keys.items():
+        row.setdefault(key, value)
+    return int(row.pop("first", 0))
+
+
+def take_bit(row: Map, has_other_bits: bool, is_address: Callable[[str], bool]) -> None:
+    """Many lists have a 0 here in every row that is no bit."""
+    text = fold(row.pop("bit", ""))
+    with suppress(ValueError):
+        text = f"{float(text):g}"
+    if text and not re.fullmatch(r"\d{1,2}|[a-f]", text):
+        row.setdefault("bits", text)
+    elif text and "address" in row:
+        bit, kind = int(text, 10 if text.isdecimal() else 16), row.get("type")
+        address = f"{row['address']}.{bit}"
+        if kind in ("bool", None) and (bit or ((kind or has_other_bits) and is_address(address))):
+            row["address"] = address
+        elif kind not in ("bool", None) and (bit or has_other_bits):
+            row.setdefault("bits", str(bit))
+
+
+def take_divisor(row: Map) -> None:
+    """On a float, decimal places only say how to show it."""
+    divisor, places = row.pop("divisor", "1"), row.pop("decimals", "0")
+    if row.get("type", "").startswith(("float", "bool", "string")):
+        places = "0"
+    if (divisor, places) == ("1", "0"):
+        return
+    try:
+        scale, by = (Fraction(str(float(number))) for number in (row.get("scale", 1), divisor))
+        if float(places) not in range(16):
+            raise ValueError(places)
+        row["scale"] = repr(float(scale / by / 10 ** int(float(places))))
+    except (ValueError, ArithmeticError):
+        raise ValueError(
+            "a divisor must be a number other than 0, and decimals a whole number up to 15"
+        ) from None
 
 
 def take_string_length(row: Map, note: Note) -> None:
@@ -41,14 +93,13 @@ def take_string_length(row: Map, note: Note) -> None:
         note("strings marked L are read low byte first, and others high byte first; check a known one")
 
 
-def take_kepware(row: Map, note: Note) -> None:
-    if fold(row.get("type", "")) == "default":
-        del row["type"]
+def take_kepware(row: Map, has_scaling_column: bool, note: Note) -> None:
     if milliseconds := row.pop("scan_ms", None):
         row.setdefault("scan", milliseconds if milliseconds[-1].isalpha() else f"{milliseconds}ms")
     ends = [row.pop(key, None) for key in ("raw_low", "raw_high", "scaled_low", "scaled_high")]
     clamps = [row.pop(key, "0") for key in ("clamp_low", "clamp_high")]
-    negate, scaling = row.pop("negate", "0"), fold(row.pop("scaling", "none"))
+    unsaid = "linear" if any(ends) and not has_scaling_column and "scale" not in row else "none"
+    negate, scaling = row.pop("negate", "0"), fold(row.pop("scaling", unsaid))
     if scaling == "none":
         return
     if scaling != "linear":
@@ -89,18 +140,11 @@ def parents(rows: Sequence[Map]) -> set[str]:
     return {name[: mark.start()] for name in names for mark in re.finditer(r"[.\[]", name)}
 
 
-def take_fpwin(row: Map, has_elements: bool) -> int:
-    """Return the index of an array's first element."""
+def take_fpwin(row: Map, has_elements: bool) -> None:
     kind = fold(row.get("type", ""))
-    if "address" not in row:
-        raise Skipped("it has no FP address")
-    first = 0
     if has_elements and kind not in TYPE_ALIASES:
         raise Skipped("its elements have rows of their own")
-    if array := _ARRAY.fullmatch(kind):
-        first, kind = int(array[1]), array[3]
-        row["count"], row["type"] = str(int(array[2]) - first + 1), kind
-    # An FPWIN string has a header and keeps old characters past its length, so it is not our `string`.
-    if kind not in TYPE_ALIASES or kind == "string":
+    if re.fullmatch(r"string\[\d+\]", kind):
+        row["layout"] = "fpwin"
+    elif kind.endswith("string") or kind.rpartition("]of")[2] not in TYPE_ALIASES:
         raise Skipped(f"its type, {row.get('type', 'none')}, has no equal here")
-    return first

@@ -3,70 +3,77 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
 from edge.config.problems import ConfigError, Problem
-from edge.config.tag_lists.columns import FPWIN_COLUMNS, is_fpwin_row, is_header, key_of
+from edge.config.settings import ListSettings
+from edge.config.tag_lists.header import HEADER_WITHIN, Header, Row, find_header, why_none
 from edge.config.text import decode
 
 MAX_ROWS = 250_000
-_HEADER_WITHIN = 100
 _SEPARATORS = ",;\t|"
 _SEPARATOR_HINT = re.compile(r'"?sep=(.)"?[,;\t ]*\n', re.IGNORECASE)
-
-Row = tuple[int, Sequence[str]]
+_LOOK_AT = HEADER_WITHIN + 30
 
 
 @dataclass(frozen=True, slots=True)
 class Table:
     path: Path
-    header: Row
-    keys: Sequence[str | None]
-    """For each column, what it holds; None if we do not know it."""
+    header: Header
     rows: Sequence[Row]
     separator: str | None
     """None for a workbook."""
 
 
-def read_table(path: Path, data: bytes, encoding: str | None, sheet: str | None) -> Table:
-    """Raises ConfigError, as may walking its rows."""
+def read_table(path: Path, data: bytes, keys: ListSettings, is_address: Callable[[str], bool]) -> Table:
+    """Raises ConfigError."""
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise ConfigError(
             Problem(path, None, "is an old or encrypted workbook; save it as plain xlsx or CSV")
         )
     if data.startswith(b"PK\x03\x04"):
-        from edge.config.tag_lists.workbook import sheets_of
+        return _from_workbook(path, data, keys, is_address)
+    text = decode(path, data, keys.tags_encoding, "tags_encoding")
+    hint = _SEPARATOR_HINT.match(text)
+    # Line by line, so that a stray quote in a title cannot hide the header.
+    lines = list(enumerate(islice(io.StringIO(text), _LOOK_AT), 1))[bool(hint) :]
+    tops = {
+        separator: [
+            (number, next(csv.reader([line[:20_000]], delimiter=separator, skipinitialspace=True), []))
+            for number, line in lines
+        ]
+        for separator in (hint[1] if hint else _SEPARATORS)
+    }
+    found = {key: header for key, top in tops.items() if (header := find_header(top, keys, is_address))}
+    if not found:
+        raise ConfigError(Problem(path, *why_none([row for top in tops.values() for row in top], is_address)))
+    separator = max(found, key=lambda key: found[key].rank)
+    header = found[separator]
+    rows = _records(path, islice(io.StringIO(text), header.line - 1, None), separator, header.line)
+    if header.is_written:  # again, since a quoted heading may run over several lines
+        header = header.with_headings(next(rows)[1])
+    return Table(path, header, _limited(path, rows), separator)
 
-        tables = {
-            name: table for name, rows in sheets_of(path, data, sheet) if (table := _table(path, rows, None))
-        }
-        if len(tables) > 1:
-            raise ConfigError(
-                Problem(path, None, f"sheets {', '.join(tables)} all hold tags; set tags_sheet")
-            )
-        found = next(iter(tables.values()), None)
-    else:
-        text = decode(path, data, encoding, "tags_encoding")
-        hint = _SEPARATOR_HINT.match(text)
-        separators = hint[1] if hint else _SEPARATORS
-        found = next(filter(None, (_delimited(path, text, separator) for separator in separators)), None)
-    if found is None:
-        message = f"has no header with a name and an address column in its first {_HEADER_WITHIN} rows"
-        raise ConfigError(Problem(path, None, message))
-    return found
 
+def _from_workbook(path: Path, data: bytes, keys: ListSettings, is_address: Callable[[str], bool]) -> Table:
+    from edge.config.tag_lists.workbook import sheets_of
 
-def _delimited(path: Path, text: str, separator: str) -> Table | None:
-    """The header is sought line by line, so that a stray quote in a title cannot hide it."""
-    lines = io.StringIO(text)
-    for number, line in enumerate(islice(lines, _HEADER_WITHIN), 1):
-        cells = next(csv.reader([line[:20_000]], delimiter=separator, skipinitialspace=True), [])
-        if is_header(cells) or is_fpwin_row(cells):
-            return _table(path, _records(path, chain([line], lines), separator, number), separator)
-    return None
+    found, seen = dict[str, tuple[Header, Iterator[Row]]](), list[Row]()
+    for name, rows in sheets_of(path, data, keys.tags_sheet):
+        seen += (top := list(islice(rows, _LOOK_AT)))
+        if header := find_header(top, keys, is_address):
+            found[name] = header, chain(top[header.line - (not header.is_written) :], rows)
+    if not found:
+        raise ConfigError(Problem(path, *why_none(seen, is_address)))
+    best = max(header.rank[0] for header, _ in found.values())
+    names = [name for name, (header, _) in found.items() if header.rank[0] == best]
+    if len(names) > 1:
+        raise ConfigError(Problem(path, None, f"sheets {', '.join(names)} all hold tags; set tags_sheet"))
+    header, below = found[names[0]]
+    return Table(path, header, _limited(path, below), None)
 
 
 def _records(path: Path, lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:
@@ -83,16 +90,6 @@ def _records(path: Path, lines: Iterable[str], separator: str, first: int) -> It
         raise ConfigError(
             Problem(path, number, f"a quote in this row is not closed properly ({error})")
         ) from None
-
-
-def _table(path: Path, rows: Iterator[Row], separator: str | None) -> Table | None:
-    for row in islice(rows, _HEADER_WITHIN):
-        number, cells = row
-        if is_header(cells):
-            return Table(path, row, [key_of(cell) for cell in cells], _limited(path, rows), separator)
-        if is_fpwin_row(cells):
-            return Table(path, (number, ()), FPWIN_COLUMNS, _limited(path, chain([row], rows)), separator)
-    return None
 
 
 def _limited(path: Path, rows: Iterable[Row]) -> list[Row]:

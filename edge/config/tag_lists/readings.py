@@ -1,0 +1,111 @@
+"""What the cells of a column say about its meaning, where the heading leaves more than one."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import pairwise
+
+from edge.config.settings import fold
+from edge.config.tag_lists import cells, type_names
+from edge.config.tag_lists.headings import MORE_THAN_ONE_READING, may_multiply_or_divide
+
+MAY_MISLEAD = ("scale", "offset", "count")
+_NUMERIC = ("scale", "divisor", "decimals", "offset", "min", "max", "deadband")
+_WIDTHS = {1, 8, 16, 32, 64}
+_POSITION = re.compile(r"\d+(\.[0-7])?")
+_NUMBERED = re.compile(r"(.*?)(\d{1,9})")
+_IN_WORDS = {
+    "scale": "a factor that multiplies the raw value",
+    "divisor": "a number that divides the raw value",
+    "decimals": "the decimal places of a whole number, so that 1 makes 21.5 of 215",
+    "offset": "a number that is added to the value",
+    "count": "a number of consecutive tags",
+    "bit": "the number of a bit within the address",
+    "access": "access rights, which count only with `trust_access: true`",
+}
+
+
+def in_words(key: str) -> str:
+    return "a linear scaling" if key.startswith(("raw_", "scaled_")) else _IN_WORDS.get(key, f"the {key}")
+
+
+def numbers(texts: Sequence[str]) -> list[float]:
+    """Nothing, unless most of the cells are numbers."""
+    found = []
+    for text in texts:
+        with suppress(ValueError):
+            found.append(float(cells.factor(text, None)))
+    return found if 2 * len(found) > len(texts) else []
+
+
+def changes_nothing(texts: Sequence[str]) -> bool:
+    return set(map(fold, texts)) in ({"0"}, {"1"}, set())
+
+
+def borne_out(key: str | None, texts: Sequence[str]) -> str | None:
+    """The key that a heading suggests, if the cells agree."""
+    found = set(numbers(texts))
+    whole = all(number.is_integer() for number in found)
+    if key in _NUMERIC and not found:
+        return MORE_THAN_ONE_READING if key in _NUMERIC[:4] else None
+    doubtful = {
+        "scale": whole and min(found, default=1) <= 0,  # powers of ten, as SunSpec has them
+        "divisor": min(found, default=1) < 1,
+        "decimals": not whole or not 0 <= min(found, default=0) <= max(found, default=0) <= 9,
+        "bit": bool(found - {1, 8}) and found <= _WIDTHS,
+        "bits": bool(found) and found <= _WIDTHS,
+    }
+    return MORE_THAN_ONE_READING if doubtful.get(key or "") else key
+
+
+def choices(key: str, heading: str, texts: Sequence[str]) -> list[str]:
+    """What `tags_columns` might call a column whose meaning is in doubt."""
+    if key != MORE_THAN_ONE_READING:
+        return [key, "ignore"]
+    if not (found := numbers(texts)):
+        return ["word_order", "ignore"] if {"big", "little"} >= set(map(fold, texts)) else ["ignore"]
+    if min(found) < 0 or not all(number.is_integer() for number in found):
+        return ["scale", "ignore"] if min(found) > 0 else ["ignore"]
+    if re.search("siz|len|count|q|word|reg|長|数|长|サイズ", fold(heading)):
+        return ["count", "length", "ignore"]
+    return ["decimals", "ignore"] if max(found) <= 9 else ["scale", "divisor", "ignore"]
+
+
+def other_reading(
+    key: str, heading: str, texts: Sequence[str], types: Sequence[str], addresses: Sequence[str]
+) -> tuple[str, str] | None:
+    """What else a column that we use could do, and the key for that. The three sequences go row by row."""
+    if key == "scale" and may_multiply_or_divide(heading):
+        found = numbers(texts)
+        if any(number > 1 for number in found) and not any(0 < number < 1 for number in found):
+            return "divide it", "divisor"
+    are_positions = key == "offset" and all(map(_POSITION.fullmatch, texts))
+    if are_positions and any(numbers(texts)) and 2 * len(set(texts)) > len(texts):
+        return "give positions in memory", "ignore"
+    if key == "count" and _gives_sizes(heading, texts, types, addresses):
+        return "give each value's size, which its type already does", "ignore"
+    return None
+
+
+def _gives_sizes(heading: str, texts: Sequence[str], types: Sequence[str], addresses: Sequence[str]) -> bool:
+    rows = [
+        (int(text), _bytes_of(kind), _NUMBERED.fullmatch(address))
+        for text, kind, address in zip(texts, types, addresses, strict=True)
+        if text.isdecimal() and len(text) < 9
+    ]
+    runs_into_the_next = any(
+        count > 1
+        and size > 2
+        and here
+        and there
+        and (there[1], int(there[2])) == (here[1], int(here[2]) + count)
+        for (count, size, here), (_, _, there) in pairwise(rows)
+    )
+    several = [(count, size) for count, size, _ in rows if count > 1]
+    are_sizes = several and any(all(count * cell == size for count, size in several) for cell in (1, 2))
+    return runs_into_the_next or bool(are_sizes and fold(heading) != "count")
+
+
+def _bytes_of(kind: str) -> int:
+    digits = re.sub(r"\D", "", (type_names.keys_of(kind) or {}).get("type", ""))
+    return int(digits or 16) // 8
