@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: help demo test test-page test-deploy lint soak bench docs constraints
+.PHONY: help demo test test-page test-deploy test-image lint soak bench docs constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -21,8 +21,14 @@ test-page: .venv/.dev ## The status page in headless Chromium
 	$(PYTEST) tests/browser
 
 test-deploy: .venv/.dev ## The Helm chart, the Dockerfile and the alert rules
-	@$(BIN)/python scripts/tools.py helm validators promtool
-	$(PYTEST) tests/deploy
+	@$(BIN)/python scripts/tools.py mosquitto helm validators promtool
+	$(PYTEST) -n 4 tests/deploy
+
+test-image: .venv/.dev ## Build the image with buildah, as root, and run the pods in it; ARGS="--build-arg BASE_IMAGE=..."
+	@$(BIN)/python scripts/tools.py mosquitto helm validators buildah
+	buildah build --isolation chroot --format docker -t plc-edge:test $(ARGS) .
+	name=$$(buildah from --pull-never plc-edge:test) && trap 'buildah rm $$name' EXIT \
+	    && IMAGE_CONTAINER=$$name $(PYTEST) tests/deploy/test_pods.py
 
 lint: .venv/.dev ## ruff on everything, and mypy on the source
 	$(BIN)/ruff check .

@@ -12,6 +12,7 @@ from edge.cli._common import Mistakes, load_or_exit, run_until_interrupted
 from edge.cli._messages import Printer
 from edge.config.outputs import outputs_of
 from edge.config.problems import explain
+from edge.simulation.places import simulated
 from edge.state import MAIN
 from edge.tasks import first_of
 from edge.uplink.connection import Connection, ConnectionLost, Message
@@ -31,7 +32,10 @@ from topics.sparkplug.names import NAMESPACE
 @click.option(
     "--output", metavar="NAME", default=MAIN, show_default=True, help="With CONFIG, which output to watch."
 )
-def watch(where: str, topics: Sequence[str], count: int | None, output: str) -> None:
+@click.option(
+    "--simulated", "of_simulator", is_flag=True, help="With CONFIG, watch `plc-edge run --simulated`."
+)
+def watch(where: str, topics: Sequence[str], count: int | None, output: str, of_simulator: bool) -> None:
     """Subscribe, and print JSON and Sparkplug messages readably, until Ctrl-C.
 
     With CONFIG it uses that file's broker and credentials, which must be allowed to read. By default it
@@ -40,7 +44,10 @@ def watch(where: str, topics: Sequence[str], count: int | None, output: str) -> 
     if "://" in where:
         settings, defaults = broker_at(where), ["plc/#", f"{NAMESPACE}/#"]
     else:
-        outputs = {each.name: each for each in outputs_of(load_or_exit(Path(where)).settings)}
+        config = load_or_exit(Path(where))
+        outputs = {
+            each.name: each for each in outputs_of((simulated(config) if of_simulator else config).settings)
+        }
         if output not in outputs:
             raise Mistakes(f"{where} has no output {output!r}; it has {', '.join(outputs)}")
         settings, platform = outputs[output].mqtt, platform_named(outputs[output].mqtt.platform)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from edge.clock import unknown_zone
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, line_of, read_document
 from edge.config.environment import PREFIX, stray_variables
@@ -52,7 +53,7 @@ def load(
     findings, sources = Findings(), sources or Sources()
     document = read_document(path, sources.read(path), findings)
     settings = _settings(path, document, findings)
-    for message in stray_variables():
+    for message in filter(None, (*stray_variables(), unknown_zone())):
         findings.warn(path, None, message)
     read_only = settings is not None and settings.read_only
     builder = DeviceBuilder(path, findings, sources, running.built if running else None, read_only)

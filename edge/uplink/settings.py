@@ -161,7 +161,7 @@ class MqttSettings(Section):
     username: str | None = Field(None, repr=False)
     """The user name for the broker."""
     username_file: Path | None = None
-    """A file that holds the user name. It is read for each connection."""
+    """A file that holds the user name. It is read for each connection, and goes before `username`."""
     password: SecretStr | None = None
     """Better given by `password_file` or `PLC_EDGE_MQTT__PASSWORD`."""
     password_file: Path | None = None
@@ -182,13 +182,13 @@ class MqttSettings(Section):
 
     def credentials(self, broker: Broker) -> tuple[str | None, str | None]:
         """Raises OSError if a file cannot be read."""
-        files = (None if self.username else self.username_file, None if self.password else self.password_file)
+        files = (self.username_file, None if self.password else self.password_file)
         read = [_first_line(file) for file in files]
         # Kubernetes renews a Secret by swapping one link, and that may have happened between the two files.
         if all(files) and _first_line(files[0]) != read[0]:
             read = [_first_line(file) for file in files]
         password = self.password.get_secret_value() if self.password else read[1]
-        return broker.username or self.username or read[0], broker.password or password
+        return broker.username or read[0] or self.username, broker.password or password
 
 
 def _first_line(file: Path | None) -> str | None:

@@ -1,6 +1,7 @@
 """The HTTP routes. They run on threads of their own, so that `/healthz` can report a loop that hangs."""
 
 import logging
+import socket
 import socketserver
 import sys
 import threading
@@ -46,11 +47,18 @@ class _Server(socketserver.ThreadingTCPServer):
     request_queue_size = 32
 
     def __init__(self, host: str, port: int, live: LiveState, page: bool) -> None:
+        if host == "::" and not socket.has_dualstack_ipv6():
+            host = "0.0.0.0"
         self.address_family = family_of(host)
         self._live = live
         self._page = page
         self._registry = registry_for(live)
         super().__init__((host, port), _Handler)
+
+    def server_bind(self) -> None:
+        if self.server_address[0] == "::":  # it means every address, whichever family a cluster probes with
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        super().server_bind()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         log.debug("an HTTP request failed: %r", sys.exception())

@@ -1,6 +1,6 @@
 apiVersion: v2
 name: plc-edge
-description: An MQTT edge connector for MEWTOCOL, MICREX-SX, Sharp JW, Azbil CPL and SAVENET devices
+description: An MQTT edge connector for MEWTOCOL, MICREX-SX, Sharp JW, Azbil CPL, SAVENET and Modbus devices
 type: application
 version: 0.1.0
 appVersion: 0.1.0

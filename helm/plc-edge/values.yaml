@@ -7,21 +7,36 @@ imagePullSecrets: []
 nameOverride: ""
 fullnameOverride: ""
 
-# The connector's configuration, as in docs/configuration.md. Quote every address: Helm reads 04033 as a number.
-# The chart sets data_dir, http and shards. `node` is the release's name unless given.
-# With no devices this is a demo, with simulated PLCs and, if there is no mqtt.url either, its own broker.
+# The connector's configuration file, as text: --set-file configText=plc-edge.yaml
+# The chart overrides data_dir and http, and refuses a password or another number of shards in it.
+# With neither configText nor config.devices, the release is a demo with simulated PLCs.
+configText: ""
+# Instead of configText, the same keys as values. `node` is the release's name unless it is given.
+# Helm changes some unquoted values without a word: 010 becomes 8, and 0x0A becomes 10. So quote them.
 config: {}
 
-# Tag lists by file name, for `tags_file`: --set-file 'tagLists.press\.csv=press.csv'
+# UTF-8 tag lists by file name, for `tags_file`: --set-file 'tagLists.press\.csv=press.csv'
 tagLists: {}
-# The same in base64, for xlsx and for any encoding but UTF-8. All of them together must stay under 1 MiB.
+# The same in base64, for xlsx and for other encodings. docs/kubernetes.md gives the limits on their size.
 tagListsBase64: {}
+# An existing ConfigMap with more lists: kubectl create configmap lists --from-file=press.xlsx
+tagListsConfigMap: ""
+
+# Before each install and upgrade, a Job runs `plc-edge check` with the new image and the new files.
+check:
+  enabled: true
+  timeoutSeconds: 240
+
+# The container's time zone, such as Asia/Tokyo. Sharp's `set_clock` needs it. By default it is UTC.
+timeZone: ""
 
 # Pods that share the configuration's links. Read docs/kubernetes.md before changing it.
 shards: 1
+# Run no pods, and keep their volumes. This is the first step of a change of shards.
+stopped: false
 
 mqtt:
-  # An existing Secret with the broker's credentials.
+  # An existing Secret with the broker's credentials. Leave a key empty if the Secret does not have it.
   credentials:
     existingSecret: ""
     usernameKey: username
@@ -32,6 +47,9 @@ mqtt:
     caKey: ca.crt
     certKey: ""  # tls.crt for a client certificate
     keyKey: ""  # tls.key
+# The same two keys for each output of the configuration, by its name:
+#   cloud: {tls: {existingSecret: aws, caKey: "", certKey: tls.crt, keyKey: tls.key}}
+outputs: {}
 
 http:
   port: 9108
@@ -39,7 +57,7 @@ http:
 
 persistence:
   enabled: true  # without it, the journal is lost with the pod
-  size: 1Gi
+  size: 1Gi  # docs/kubernetes.md says how to change it later
   storageClass: ""
 
 # For a fixed source port, or PLCs that accept one address: no NAT, and one shard on each node.
@@ -64,6 +82,7 @@ podSecurityContext:
   runAsUser: 10001
   runAsGroup: 10001
   fsGroup: 10001
+  fsGroupChangePolicy: OnRootMismatch  # or the journal would look like a copy at each start, and begin a new epoch
   seccompProfile: {type: RuntimeDefault}
 securityContext:
   allowPrivilegeEscalation: false

@@ -1,6 +1,25 @@
 rule_files: [../../helm/plc-edge/files/alerts.yaml]
 evaluation_interval: 1m
 tests:
+  - name: a restart is quiet, a connector that stays away alerts, and other jobs are not ours
+    interval: 1m
+    input_series:
+      - {series: 'up{job="plc-edge", instance="i"}', values: 1 0 1 0 0 0 0 stale}
+      - {series: 'up{job="other", instance="o"}', values: 0+0x12}
+    alert_rule_test:
+      - {eval_time: 2m, alertname: PlcEdgeDown, exp_alerts: []}
+      - eval_time: 6m
+        alertname: PlcEdgeDown
+        exp_alerts:
+          - exp_labels: {job: plc-edge, instance: i, severity: critical}
+            exp_annotations: {summary: "The connector at i does not answer, so its devices may not be polled."}
+      - {eval_time: 6m, alertname: PlcEdgeMissing, exp_alerts: []}
+      - eval_time: 10m
+        alertname: PlcEdgeMissing
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A connector is missing from the targets of Prometheus, so its devices may not be polled.
   - name: a device that blinks is quiet, and one that stays away alerts
     interval: 1m
     input_series:

@@ -4,6 +4,7 @@ import re
 from datetime import datetime
 from typing import Any, Literal
 
+from edge.clock import unknown_zone
 from edge.links.errors import BadReply
 from edge.links.line import Line
 from edge.protocols.driver import Action, Arguments, Operation
@@ -38,6 +39,8 @@ def clock_actions(station: Station) -> list[Action]:
 
     def set_clock(arguments: SetClock) -> Operation:
         given = None if arguments.time is None else _parse(arguments.time)
+        if given is None and (fault := unknown_zone()):
+            raise ValueError(fault)
 
         async def run(line: Line) -> dict[str, Any]:
             moment = given or local_now()

@@ -1,6 +1,20 @@
 groups:
   - name: plc-edge
     rules:
+      - alert: PlcEdgeDown
+        expr: up{job=~".*plc-edge.*"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "The connector at {{ $labels.instance }} does not answer, so its devices may not be polled."
+      - alert: PlcEdgeMissing
+        expr: >-
+          count by (job, namespace) (up{job=~".*plc-edge.*"}) < 1
+          or absent(up{job=~".*plc-edge.*"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "A connector is missing from the targets of Prometheus, so its devices may not be polled."
       - alert: PlcEdgeDeviceDown
         expr: plc_edge_device_up{job=~".+"} == 0
         for: 2m

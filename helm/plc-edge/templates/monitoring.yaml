@@ -20,8 +20,9 @@ metadata:
   {{- include "plc-edge.metadata" (list . "" .Values.prometheusRule.labels) | nindent 2 }}
 spec:
   {{- /* Each release alerts on its own pods alone. */}}
-  {{- $own := printf "{job=%q, namespace=%q}" (include "plc-edge.fullname" .) .Release.Namespace }}
-  {{- .Files.Get "files/alerts.yaml" | replace "{job=~\".+\"}" $own | nindent 2 }}
+  {{- $own := printf "job=%q, namespace=%q" (include "plc-edge.fullname" .) .Release.Namespace }}
+  {{- $rules := .Files.Get "files/alerts.yaml" | replace ") < 1\n" (printf ") < %d\n" (int .Values.shards)) }}
+  {{- regexReplaceAllLiteral "job=~\"[^\"]*\"" $rules $own | nindent 2 }}
 {{- end }}
 {{- if .Values.grafanaDashboard.enabled }}
 ---

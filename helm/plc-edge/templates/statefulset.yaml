@@ -1,16 +1,15 @@
 {{- $name := include "plc-edge.fullname" . }}
-{{- $running := dig "spec" "replicas" 0 (lookup "apps/v1" "StatefulSet" .Release.Namespace $name) | int }}
-{{- if and $running (ne $running (int .Values.shards)) }}
-{{- fail (printf "While shards changes, two pods could hold one PLC. First run: kubectl -n %s scale statefulset %s --replicas=0, and wait for the pods to end" .Release.Namespace $name) }}
-{{- end }}
-{{- $credentials := .Values.mqtt.credentials }}
+{{- $secrets := include "plc-edge.secrets" . | fromJsonArray }}
+{{- $restricted := default dict .Values.securityContext }}
 apiVersion: apps/v1
 kind: StatefulSet
 metadata:
   {{- include "plc-edge.metadata" (list . "" dict) | nindent 2 }}
+  annotations:
+    plc-edge/persistence: {{ include "plc-edge.claim" . | quote }}
 spec:
   serviceName: {{ $name }}
-  replicas: {{ .Values.shards }}
+  replicas: {{ if .Values.stopped }}0{{ else }}{{ .Values.shards }}{{ end }}
   podManagementPolicy: Parallel  # shards do not depend on each other
   selector:
     matchLabels:
@@ -24,7 +23,7 @@ spec:
         {{- end }}
       annotations:
         # The connector reloads every other key by itself, and keeps its connections.
-        checksum/restart: {{ list .Values.shards .Values.http .Values.config.journal | toJson | sha256sum }}
+        checksum/restart: {{ list .Values.shards .Values.http (include "plc-edge.parsed" . | fromJson).journal | toJson | sha256sum }}
         kubectl.kubernetes.io/default-container: plc-edge
         {{- with .Values.podAnnotations }}
         {{- toYaml . | nindent 8 }}
@@ -37,13 +36,9 @@ spec:
       hostNetwork: true
       dnsPolicy: ClusterFirstWithHostNet
       {{- end }}
-      {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
-      {{- with get $.Values $key }}
-      {{- dict $key . | toYaml | nindent 6 }}
-      {{- end }}
-      {{- end }}
+      {{- include "plc-edge.placement" (list . "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName") }}
       securityContext:
-        {{- $pod := deepCopy .Values.podSecurityContext }}
+        {{- $pod := deepCopy (default dict .Values.podSecurityContext) }}
         {{- with .Values.serial.group | default (ternary 20 nil (not (empty .Values.serial.devices))) }}
         {{- $_ := set $pod "supplementalGroups" (append (default list $pod.supplementalGroups) (int .)) }}
         {{- end }}
@@ -51,25 +46,12 @@ spec:
       containers:
         - name: plc-edge
           {{- include "plc-edge.image" . | nindent 10 }}
-          args: [run, /etc/plc-edge/plc-edge.yaml]
+          args: [run, /etc/plc-edge/plc-edge.yaml{{ if include "plc-edge.runsSimulated" . }}, --simulated{{ end }}]
           env:
             - name: PLC_EDGE_SHARD
               valueFrom:
                 fieldRef: {fieldPath: metadata.name}
-            - name: PLC_EDGE_HTTP__LISTEN
-              value: 0.0.0.0:{{ .Values.http.port }}
-            {{- if $credentials.existingSecret }}
-            - name: PLC_EDGE_MQTT__USERNAME
-              valueFrom:
-                secretKeyRef:
-                  name: {{ $credentials.existingSecret | quote }}
-                  key: {{ $credentials.usernameKey | quote }}
-            - name: PLC_EDGE_MQTT__PASSWORD_FILE
-              value: /etc/plc-edge-credentials/{{ $credentials.passwordKey }}
-            {{- end }}
-            {{- with .Values.extraEnv }}
-            {{- toYaml . | nindent 12 }}
-            {{- end }}
+            {{- include "plc-edge.env" . | nindent 12 }}
           ports:
             - {name: http, containerPort: {{ .Values.http.port }}}
           {{- range $probe, $path := dict "startupProbe" "/healthz" "livenessProbe" "/healthz" "readinessProbe" "/readyz" }}
@@ -80,9 +62,9 @@ spec:
             {{- end }}
           {{- end }}
           resources:
-            {{- toYaml .Values.resources | nindent 12 }}
+            {{- default dict .Values.resources | toYaml | nindent 12 }}
           securityContext:
-            {{- $context := deepCopy .Values.securityContext }}
+            {{- $context := deepCopy $restricted }}
             {{- if .Values.serial.devices }}
             {{- $_ := set (unset $context "allowPrivilegeEscalation") "privileged" true }}
             {{- end }}
@@ -90,11 +72,8 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/plc-edge, readOnly: true}
             - {name: data, mountPath: /data}
-            {{- if $credentials.existingSecret }}
-            - {name: credentials, mountPath: /etc/plc-edge-credentials, readOnly: true}
-            {{- end }}
-            {{- if .Values.mqtt.tls.existingSecret }}
-            - {name: tls, mountPath: /etc/plc-edge-tls, readOnly: true}
+            {{- range $secrets }}
+            - {name: {{ .volume }}, mountPath: {{ .path }}, readOnly: true}
             {{- end }}
             {{- range $index, $path := .Values.serial.devices }}
             - {name: serial-{{ $index }}, mountPath: {{ $path | quote }}}
@@ -103,9 +82,11 @@ spec:
         - name: simulator
           {{- include "plc-edge.image" . | nindent 10 }}
           args: [simulate, /etc/plc-edge/plc-edge.yaml]
+          env:
+            {{- include "plc-edge.env" . | nindent 12 }}
           resources: {requests: {cpu: 20m, memory: 64Mi}, limits: {memory: 128Mi}}
           securityContext:
-            {{- toYaml .Values.securityContext | nindent 12 }}
+            {{- toYaml $restricted | nindent 12 }}
           volumeMounts:
             - {name: config, mountPath: /etc/plc-edge, readOnly: true}
         {{- end }}
@@ -116,20 +97,18 @@ spec:
           command: [mosquitto]
           resources: {requests: {cpu: 10m, memory: 16Mi}, limits: {memory: 64Mi}}
           securityContext:
-            {{- toYaml .Values.securityContext | nindent 12 }}
+            {{- toYaml $restricted | nindent 12 }}
         {{- end }}
       volumes:
-        - name: config
-          configMap: {name: {{ $name }}}
+        {{- include "plc-edge.configVolume" (list . $name) | nindent 8 }}
         {{- if not .Values.persistence.enabled }}
         - name: data
           emptyDir: {}
         {{- end }}
-        {{- range $volume, $secret := dict "credentials" $credentials.existingSecret "tls" .Values.mqtt.tls.existingSecret }}
-        {{- if $secret }}
-        - name: {{ $volume }}
-          secret: {secretName: {{ $secret | quote }}, defaultMode: 288}  # 0440
-        {{- end }}
+        {{- range $secrets }}
+        - name: {{ .volume }}
+          {{- /* With no fsGroup, the files belong to root's group, and only the mode 0444 lets us read them. */}}
+          secret: {secretName: {{ .name | quote }}, defaultMode: {{ if ($.Values.podSecurityContext).fsGroup }}288{{ else }}292{{ end }}}
         {{- end }}
         {{- range $index, $path := .Values.serial.devices }}
         - name: serial-{{ $index }}
@@ -137,7 +116,9 @@ spec:
         {{- end }}
   {{- if .Values.persistence.enabled }}
   volumeClaimTemplates:
-    - metadata:
+    - apiVersion: v1  # Kubernetes adds these two, and Argo CD would see a difference for ever
+      kind: PersistentVolumeClaim
+      metadata:
         name: data
       spec:
         accessModes: [ReadWriteOnce]
