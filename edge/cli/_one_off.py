@@ -3,10 +3,9 @@
 import asyncio
 import signal
 
-from edge.commands.orders import Order
+from edge.commands.orders import Order, WriteOrder
 from edge.links.line import Line
-from edge.polling.execute import execute
-from edge.polling.pulses import Pulses
+from edge.polling.pulses import Pulses, Result
 from edge.protocols.device import Device
 from edge.tasks import first_of
 from topics.commands import Outcome
@@ -20,8 +19,16 @@ async def carry_out(order: Order, device: Device, line: Line) -> Outcome:
     for number in _SIGNALS:
         loop.add_signal_handler(number, interrupted.set)
     pulses, result = Pulses(loop.time), asyncio.Future[Outcome]()
+
+    async def clear_if_due() -> None:
+        for clear in [each for each in pulses.owed.values() if each.due <= loop.time()]:
+            await pulses.run(clear, line.afresh())
+
     await pulses.incur(order, device, line.memory)
-    pulses.follow(order, device, line, await execute(order, device, line), result.set_result)
+    held = Result(result.set_result, isinstance(order, WriteOrder) and order.verify)
+    pulses.conclude(
+        order, device, line.memory, held, await pulses.carry_out(order, device, line, held, clear_if_due)
+    )
     while not result.done():
         clear = min((each for each in pulses.owed.values() if each.result), key=lambda each: each.due)
         early = [] if clear.failures else [interrupted.wait()]

@@ -15,6 +15,8 @@ from edge.uplink.platforms.platform import Objection
 from edge.uplink.settings import MqttSettings
 from topics.sparkplug.names import RESERVED_FOLDERS
 
+_THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+
 
 def outputs_of(settings: Settings, shard: int = 0) -> list[Output]:
     number = shard if settings.shards > 1 else None
@@ -129,7 +131,10 @@ def _own_objections(output: Output, names: Sequence[str]) -> Iterator[Objection]
 
 
 def _clash(first: Output, second: Output) -> Objection | None:
-    places = [{(broker.host, broker.port) for broker in each.mqtt.url} for each in (first, second)]
+    places = [
+        {("" if broker.host in _THIS_MACHINE else broker.host, broker.port) for broker in each.mqtt.url}
+        for each in (first, second)
+    ]
     if places[0].isdisjoint(places[1]):
         return None
     if first.client_id == second.client_id:

@@ -66,7 +66,7 @@ def _number(value: object) -> int | float:
 
 def _raw_values(value: object) -> object:
     """A list, or text with several, as a cell of a tag list has. Hex is allowed, since manuals give it."""
-    items = re.split(r"[\s;|]+|,\s+", value.strip()) if isinstance(value, str) else value
+    items = re.split(r"[\s;|]+|,\s+|,(?=[-+]|0x|\d{4})", value.strip()) if isinstance(value, str) else value
     if not isinstance(items, list | tuple):
         return items
     return tuple(
@@ -188,6 +188,7 @@ def _column_key(value: object) -> str:
         "bit",
         "ignore",
         "access",
+        "table",
         "raw_low",
         "raw_high",
         "scaled_low",

@@ -1,6 +1,6 @@
 """A device's `watchdog` and `records`, and what keeps them from working."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 from edge.config.settings import DeviceSettings, RecordSettings
@@ -33,7 +33,17 @@ def signals_of(
             records.append(_record(each, tags, rules, ours))
         except ValueError as error:
             fault("records", f"record {each.name}: {error}")
+    if watchdog and (reason := _why_no_watchdog(watchdog.tag, tags.values(), records)):
+        fault("watchdog", f"watchdog: {watchdog.tag.name} {reason}")
     return watchdog, records
+
+
+def _why_no_watchdog(tag: Tag, tags: Iterable[Tag], records: Iterable[Record]) -> str | None:
+    if tag.max is not None and tag.max < max(0, tag.min or 0) + 1:
+        return "has no room to count between its min and max"
+    signals = (*(each for each in tags if each.pulse), *(record.trigger for record in records))
+    other = next((each for each in signals if _share_memory(tag, each)), None)
+    return f"shares memory with {other.name}, which is a pulse or a trigger" if other else None
 
 
 def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, ours: list[Tag]) -> Record:
@@ -51,7 +61,10 @@ def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, 
             f"the ack {ack.name} needs memory of its own, apart from the trigger and the tags, and "
             "no deadband"
         )
-    for value in _extremes(trigger):
+    for value in (
+        *_extremes(trigger),
+        *(set(ack.codec.shape.null_values) - set(trigger.codec.shape.null_values)),
+    ):
         try:
             held = ack.encode(value)[1]
         except ValueError:

@@ -1,6 +1,6 @@
 """Carrying out an order on the link, and telling what became of it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from edge.commands.orders import ActionOrder, Assignment, Order, ReadOrder
 from edge.commands.outcomes import describe, failure
@@ -12,10 +12,17 @@ from edge.protocols.values import Value
 from topics.commands import Outcome
 
 
-async def execute(order: Order, device: Device, line: Line, between: Between | None = None) -> Outcome:
+async def execute(
+    order: Order,
+    device: Device,
+    line: Line,
+    between: Between | None = None,
+    sent: Callable[[Sequence[Assignment]], None] = lambda batch: None,
+) -> Outcome:
     """`line` must be unused, since its counts decide between failed, partial and unknown.
 
     Changes are made in one turn. `between` is awaited only between the frames of a read, or of reading back.
+    `sent` is told of each batch of writes when its frame has ended, well or badly.
     """
     written: dict[str, Value] = {}
     try:
@@ -24,7 +31,10 @@ async def execute(order: Order, device: Device, line: Line, between: Between | N
         if isinstance(order, ActionOrder):
             return Outcome("ok", values=await order.operation(line))
         for batch in _batches(order.assignments, device):
-            await device.driver.write(line, [each.write for each in batch])
+            try:
+                await device.driver.write(line, [each.write for each in batch])
+            finally:
+                sent(batch)
             written |= {each.tag.name: each.value for each in batch}
     except Exception as error:
         return failure(error, line, written)

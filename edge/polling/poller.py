@@ -111,7 +111,7 @@ class Poller:
     async def write_watchdog(self, line: Line) -> None:
         """Unless nobody could command the device now, which is what the PLC is to learn."""
         assert self.beat is not None
-        watchdog, present = self.beat.watchdog, self.state.presence is Presence.ONLINE
+        watchdog, present = self.beat.watchdog, self.state.online
         try:
             if present and self.reporter.outputs.can_command(self._device.name, watchdog.output):
                 await self.begin()

@@ -14,9 +14,8 @@ from edge.links.channel import Channel, Trace
 from edge.links.line import Line
 from edge.links.link import Link
 from edge.links.port import MAX_FRAME
-from edge.polling.execute import execute
 from edge.polling.poller import Poller, Rate
-from edge.polling.pulses import Clear, Pulses
+from edge.polling.pulses import Clear, Pulses, Result
 from edge.polling.reporter import Outputs, Reporter
 from edge.polling.scan import is_silence
 from edge.polling.share import Share
@@ -29,6 +28,8 @@ from topics.commands import Outcome, Rejection
 
 MOST_QUEUED = 1024
 _LAST_PULSES = 1.0  # how long a pulse may still last when its worker is to end
+_LAST_TRIES = 4
+_RARELY = 300.0
 
 _by_due = attrgetter("due")
 
@@ -99,14 +100,14 @@ class PollingWorker(Worker[Poller]):
         self._sleeper.wake()
 
     async def finish(self) -> None:
-        """A pulse is cut short rather than left set. One whose clear fails stays owed."""
+        """A pulse is cut short rather than left set. One whose clear keeps failing stays owed."""
         await super().finish()
         while self._jobs:
             self.submit(self._jobs.popleft())
         latest = self._loop.time() + _LAST_PULSES
-        while self._commanding or any(not clear.failures for clear in self._pulses.owed.values()):
+        while self._commanding or any(clear.failures < _LAST_TRIES for clear in self._pulses.owed.values()):
             for clear in self._pulses.owed.values():
-                clear.due = min(clear.due, latest)
+                clear.due = min(clear.due, latest) if clear.failures < _LAST_TRIES else clear.due
             self._sleeper.wake()
             await asyncio.sleep(0.01)
 
@@ -196,9 +197,8 @@ class PollingWorker(Worker[Poller]):
             poller.reporter.error(f"clearing {clear.address} after a pulse", error)
             if not poller.state.online:  # then it costs the line no more than the device's own scans do
                 clear.due = max(clear.due, min(rate.due for rate in poller.rates))
-        elif error:
-            self._pulses.give_up_waiting([clear], error)
-            self._pulses.drop(clear)
+        elif error:  # its device is no longer configured, and may be gone for good
+            clear.due = max(clear.due, self._loop.time() + min(2 ** min(clear.failures, 20) / 10, _RARELY))
 
     async def _serve(self, job: Job) -> None:
         if obstacle := self._obstacle(job):
@@ -207,21 +207,22 @@ class PollingWorker(Worker[Poller]):
         state, poller, line = job.state, self._handlers[job.state], self._line(job.state, job.deadline)
         self._busy_since, self._commanding = self._loop.time(), True
         outcome = Outcome("unknown", "interrupted", "the connector stopped during this command")
+        result = Result(job.finish, isinstance(job.order, WriteOrder) and job.order.verify)
         incurred = False
         try:
             await self._pulses.incur(job.order, state.device, state.memory)
             incurred = True
-            outcome = await self._carry_out(job.order, poller, line)
+            outcome = await self._carry_out(job.order, poller, line, result)
         except Rejection as rejection:
             outcome = rejection.outcome
         finally:
             self._commanding = False
             if incurred:
-                self._pulses.follow(job.order, state.device, line, outcome, job.finish)
+                self._pulses.conclude(job.order, state.device, state.memory, result, outcome)
             else:
                 job.finish(outcome)
 
-    async def _carry_out(self, order: Order, poller: Poller, line: Line) -> Outcome:
+    async def _carry_out(self, order: Order, poller: Poller, line: Line, result: Result) -> Outcome:
         try:
             if not (isinstance(order, ActionOrder) and order.halts):
                 await (
@@ -232,7 +233,7 @@ class PollingWorker(Worker[Poller]):
             if is_silence(error):
                 poller.check_status_soon()
                 return Outcome("failed", *describe(error))
-        outcome = await execute(order, poller.state.device, line, self._between_reads)
+        outcome = await self._pulses.carry_out(order, poller.state.device, line, result, self._between_reads)
         if line.confirmed or line.unsure:
             self._outdate(
                 line.memory,

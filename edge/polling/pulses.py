@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 from edge.commands.orders import Assignment, Order, WriteOrder
 from edge.commands.outcomes import describe
 from edge.links.line import Line
-from edge.polling.execute import read_back, unverified
+from edge.polling.execute import execute, read_back, unverified
+from edge.polling.scan import Between
 from edge.protocols.device import Device
 from edge.protocols.tag import Tag
 from edge.protocols.values import Shape, codec_for
@@ -23,20 +24,22 @@ _RESULT_WITHIN = 5.0  # of a clear's first failure; after that the result is `un
 
 
 @dataclass(slots=True, eq=False)
-class _Result:
+class Result:
     """That of a command, held back until its pulses have ended."""
 
-    outcome: Outcome
     finish: Callable[[Outcome], None]
     verify: bool
-    open: int
+    outcome: Outcome | None = None
+    trouble: Outcome | None = None
+    open: int = 1
+    """The command itself, and each of its pulses."""
 
     def one_ended(self, trouble: Outcome | None) -> None:
-        if trouble and self.outcome.status != "unknown":
-            self.outcome = replace(trouble, values=self.outcome.values)
+        self.trouble = self.trouble or trouble
         self.open -= 1
-        if not self.open:
-            self.finish(self.outcome)
+        if (outcome := self.outcome) and not self.open:
+            worse = self.trouble if outcome.status != "unknown" else None
+            self.finish(replace(worse, values=outcome.values) if worse else outcome)
 
 
 @dataclass(slots=True, eq=False)
@@ -45,7 +48,7 @@ class Clear:
     memory: UnitMemory
     address: str
     due: float
-    result: _Result | None = None
+    result: Result | None = None
     failures: int = 0
     overdue_at: float = math.inf
     assignment: Assignment = field(init=False)
@@ -109,25 +112,35 @@ class Pulses:
                 device.name,
             )
 
-    def follow(
-        self, order: Order, device: Device, line: Line, outcome: Outcome, finish: Callable[[Outcome], None]
+    async def carry_out(
+        self, order: Order, device: Device, line: Line, result: Result, between: Between | None = None
+    ) -> Outcome:
+        """After `incur`, and before `conclude`. A pulse counts from the frame that sets its bit."""
+
+        def sent(batch: Sequence[Assignment]) -> None:
+            for each in batch if line.confirmed or line.unsure else ():
+                if each.starts_a_pulse:
+                    key, due = _key(device, each.tag), self._clock() + (each.tag.pulse or 0)
+                    self.owed[line.memory, key] = Clear(
+                        device, line.memory, key.removeprefix(_KEY), due, result
+                    )
+                    result.open += 1
+
+        return await execute(order, device, line, between, sent)
+
+    def conclude(
+        self, order: Order, device: Device, memory: UnitMemory, result: Result, outcome: Outcome
     ) -> None:
-        """After it: schedule its clears, and call `finish` once they are done."""
-        memory, started = line.memory, list[Clear]()
-        for each in _assignments(order):
-            if each.starts_a_pulse and not (line.confirmed or line.unsure):
-                memory.set(_key(device, each.tag), None)
-            elif each.starts_a_pulse:
-                key, due = _key(device, each.tag), self._clock() + (each.tag.pulse or 0)
-                started.append(Clear(device, memory, memory.get(key), due))
-                self.owed[memory, key] = started[-1]
-            elif each.tag.pulse and each.tag.name in (outcome.values or ()):  # `false` has cleared it early
-                self._paid(memory, _key(device, each.tag), outcome if outcome.code == "unverified" else None)
-        result = _Result(outcome, finish, isinstance(order, WriteOrder) and order.verify, len(started))
-        for clear in started:
-            clear.result = result
-        if not started:
-            finish(outcome)
+        for each in (each for each in _assignments(order) if each.tag.pulse):
+            key = _key(device, each.tag)
+            if (
+                each.starts_a_pulse and (memory, key) not in self.owed
+            ):  # it was never set, or is cleared already
+                memory.set(key, None)
+            elif not each.starts_a_pulse and each.tag.name in (outcome.values or ()):  # `false` has ended it
+                self._paid(memory, key, outcome if outcome.code == "unverified" else None)
+        result.outcome = outcome
+        result.one_ended(None)
 
     async def run(self, clear: Clear, line: Line) -> Exception | None:
         """One try. Return what went wrong, if it is to be tried again."""
@@ -158,10 +171,6 @@ class Pulses:
                     f"{clear.address} may still be set, because its clear has not been confirmed: {cause}"
                 )
                 result.one_ended(Outcome("unknown", code, f"{message}. The clear will be tried again"))
-
-    def drop(self, clear: Clear) -> None:
-        """Its unit is no longer configured. The debt stays in its memory."""
-        del self.owed[clear.memory, _KEY + clear.address]
 
     def _paid(self, memory: UnitMemory, key: str, trouble: Outcome | None) -> None:
         memory.set(key, None)

@@ -22,7 +22,10 @@ class Recorder:
         self._memory = memory
         self._signals = [record.trigger, *([record.ack] if record.ack else [])]
         self._scans = scan_of(device, self._signals), scan_of(device, record.tags)
-        self._key = " ".join(["record", *(tag.address.text for tag in self._signals)])
+        # An ack is one record's alone, so that one may be renamed. A trigger may be shared.
+        self._key = (
+            f"record {record.trigger.address.text} {record.ack.address.text if record.ack else record.name}"
+        )
         self._seen: Value | None = None
         """Without an ack: the last value of the trigger that has been dealt with."""
 
@@ -30,11 +33,11 @@ class Recorder:
         """Called with what each scan of the trigger has read."""
         if (trigger := values.get(self.record.trigger.name)) is None:
             return False
+        self._forget_unless(trigger)
         if self.record.ack is None:
             if self._seen is None or not trigger:
                 self._seen = trigger
             return trigger != self._seen
-        self._forget_unless(trigger)
         return values.get(self.record.ack.name) not in (None, trigger)
 
     async def take(self, line: Line, store: Callable[[Event], Awaitable[None]]) -> None:
@@ -55,15 +58,15 @@ class Recorder:
             if await self._read_signals(line) != signals:
                 raise DeviceError("the trigger moved while the record was read, so it is read again")
             values = {tag.name: changes.values[tag.name] for tag in record.tags}
-            content = {
-                "trigger": trigger,
-                "values": {tag.address.text: values[tag.name] for tag in record.tags},
-            }
-            if record.ack is None or memory.get(self._key) != content:
-                body = {"trigger": trigger, "values": values} | (
-                    {"errors": changes.errors} if changes.errors else {}
-                )
-                await store(Event(record.name, [body], {self._key: content} if record.ack else {}))
+            # With no ack the PLC does not hold the values still, so the trigger alone tells a repeat.
+            cells = sorted(
+                [tag.address.text, repr(values[tag.name]), repr(tag.codec.shape.bits)] for tag in record.tags
+            )
+            content = {"trigger": trigger, "values": cells if record.ack else None}
+            if memory.get(self._key) != content:
+                body = {"trigger": trigger, "values": values}
+                body |= {"errors": changes.errors} if changes.errors else {}
+                await store(Event(record.name, [body], {self._key: content}))
         self._seen = trigger
         if record.ack:
             try:  # whatever we remember or have forgotten must outlast a kill before the PLC moves on

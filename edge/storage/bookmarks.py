@@ -62,7 +62,14 @@ class Bookmarks:
                 self._places[name] = Place(name, Ranges((0, present) if present else ()), frozenset())
             place = self._places[name]
             if (devices := devices_for(place, named, configured, stored)) != place.devices or new:
+                taken = [device for device in stored if place.takes(device)]
                 place.devices, changed = devices, True
+                if lost := sorted(device for device in taken if not place.takes(device)):
+                    log.warning(
+                        "output %s no longer takes %s, so what waited of that is given up",
+                        name,
+                        ", ".join(lost),
+                    )
                 for stream in [stream for stream in place.held if not place.takes(stream[0])]:
                     del place.held[stream]
                 self._touch(place, 0, 0)

@@ -36,6 +36,7 @@ FILE = "journal.db"
 _MOST_UNWRITTEN = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
 _SETTLE_WITHIN = 1.0  # deletions wait this long for a commit to ride on
 _RETRY = 1.0
+_AHEAD = "ahead"  # a note that messages of this epoch may have been published and not stored
 _LINK_WAITS = 2.0  # the longest that a slow disk may hold up a link, and so a stop
 
 
@@ -130,8 +131,9 @@ class Journal:
         copied = self._directory and self.notes.get("mark") not in (None, self._directory.mark(FILE))
         if copied:
             log.info("data_dir has been copied or restored since it was last used, so a new epoch begins")
-        if cut or copied or not self.epoch:
+        if cut or copied or self.notes.get(_AHEAD) or not self.epoch:
             self._unwritten.epoch = secrets.token_hex(4)
+        self.notes.set(_AHEAD, None)
         await self._sign("" if self._settings.power_safe else _boot_id())
 
     async def run(self) -> None:
@@ -266,6 +268,7 @@ class Journal:
         else:
             if self.suspended:
                 log.info("the journal can be written again")
+                self.notes.set(_AHEAD, None)  # with the next commit, which holds what came during this one
             self.state.error, self.readable_id = None, max(self.readable_id, self._committed_id)
             for waiter in waiters:
                 if not waiter.done():
@@ -340,8 +343,9 @@ class Journal:
             for _, memory, key, old in reversed(self._undo):
                 memory.set(key, old and old.value, owed=old.owed if old else None)
             self._handed_over, self._undo = Ranges(), []
-            self._unwritten.begin_epoch()
+            self._unwritten.begin_epoch(after=self.readable_id)
             self.notes.set("epoch", self.epoch)
+            self.notes.set(_AHEAD, "1")
         self.state.error, self.readable_id = str(error), self.last_id
         self.state.messages = self._stored + len(self._unwritten.entries)
         self._throttle.log(

@@ -9,6 +9,8 @@ import zlib
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import takewhile
 from sqlite3 import Connection
 
 import orjson
@@ -91,7 +93,7 @@ class Tables:
         while needed and (excess := used_bytes(db) + needed - commit.room) > 0:
             if entries := self.unpacked(db, LAST_ID, commit.block_size):
                 census.added -= replace(db, entries, *packed(entries, commit.needs))
-            elif dropped := self._drop_oldest(db, excess):
+            elif dropped := self._drop_oldest(db, excess, commit.needs):
                 census.dropped += dropped
                 census.added -= len(dropped)
             else:
@@ -140,19 +142,22 @@ class Tables:
             self._packed_to = entries[0].id - 1
         return entries if full else []
 
-    def _drop_oldest(self, db: Connection, size: int) -> list[tuple[int, Stream]]:
-        """Events go only when no data is left: the PLC has forgotten them, and they cannot be read again."""
-        if row := db.execute("SELECT * FROM blocks ORDER BY last_id LIMIT 1").fetchone():
-            db.execute("DELETE FROM blocks WHERE last_id = ?", row[:1])
-            return [(each.id, each.stream) for each in _unpack(Block._make(row))]
-        for after, kind in ((self._packed_to, "data"), (0, "event")):
-            if entries := _rows(db, "id > ? AND kind = ?", (after, kind), max(size, PAGE))[0]:
-                db.execute(
-                    "DELETE FROM messages WHERE id > ? AND id <= ? AND kind = ?",
-                    (after, entries[-1].id, kind),
-                )
-                return [(each.id, each.stream) for each in entries]
-        return []
+    def _drop_oldest(self, db: Connection, size: int, needs: Needs) -> list[tuple[int, Stream]]:
+        """An output loses events only when it has no data left, since a PLC cannot give them again."""
+        size, block = max(size, PAGE), db.execute("SELECT * FROM blocks ORDER BY last_id LIMIT 1").fetchone()
+        rows = partial(_rows, db, "id > ? AND kind = ?", size=size)
+        data = _unpack(Block._make(block)) if block else rows((self._packed_to, "data"))[0]
+        events = takewhile(
+            lambda each: not data or needs.would_rather_lose(each, data), rows((0, "event"))[0]
+        )
+        if not (doomed := list(events) or data):
+            return []
+        if block and doomed is data:
+            db.execute("DELETE FROM blocks WHERE last_id = ?", block[:1])
+        else:
+            span = (doomed[0].id, doomed[-1].id, doomed[0].kind)
+            db.execute("DELETE FROM messages WHERE id >= ? AND id <= ? AND kind = ?", span)
+        return [(each.id, each.stream) for each in doomed]
 
 
 def packed(entries: Sequence[Entry], needs: Needs) -> tuple[Block | None, int]:

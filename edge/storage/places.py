@@ -1,10 +1,10 @@
 """Each output's place in the one journal: what it has had, and what it has set aside. No I/O here."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from edge.storage.entries import Stream
+from edge.storage.entries import Entry, Stream
 from edge.storage.ranges import Ranges
 
 _MOST_SPANS = 500
@@ -113,6 +113,17 @@ class Needs:
             for gap in place.done.gaps(after, upto):
                 passed.remove(*gap)
         return passed
+
+    def would_rather_lose(self, event: Entry, data: Sequence[Entry]) -> bool:
+        """Whether an output that has had the event needs some of the data: another's backlog must
+        not cost it that.
+        """
+        return any(
+            place.takes(event.device)
+            and not place.needs(event.id, event.stream)
+            and any(place.needs(each.id, each.stream) for each in data)
+            for place in self._places
+        )
 
     def held_among(self, after: int, upto: int) -> bool:
         return any(held.ids.touches(after, upto) for held in self._held())

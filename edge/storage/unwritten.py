@@ -45,15 +45,14 @@ class Unwritten:
         self.bytes -= sum(len(entry.payload) for entry in removed)
         return removed
 
-    def begin_epoch(self) -> None:
-        """Count every stream from 1 again, beginning with what is here.
-
-        None of that may have been offered.
-        """
+    def begin_epoch(self, after: int) -> None:
+        """Count every stream from 1 again, from the messages after this id, which have not been offered."""
         self.epoch = secrets.token_hex(4)
         self.streams = {stream: (0, last) for stream, (_, last) in self.streams.items()}
         self.changed_streams = set(self.streams)
         for index, entry in enumerate(self.entries):
+            if entry.id <= after:
+                continue
             seq = self.seq(entry.stream) + 1
             self.streams[entry.stream] = (seq, entry.id)
             payload = messages.restamped(entry.payload, epoch=self.epoch, seq=seq)

@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import islice
 from typing import Protocol
 
 from edge.state import OutputState
@@ -134,8 +133,8 @@ class Delivery:
             self._connection.ping(said.set)
         await said.wait()
 
-    def _room(self, packet: Packet) -> int:
-        limit = min(self._connection.most_bytes, self._refusals.limit_for(packet.topic) or math.inf)
+    def _room(self, apart: str, packet: Packet) -> int:
+        limit = min(self._connection.most_bytes, self._refusals.limit_for(packet.topic + apart) or math.inf)
         longer_length = (limit > 16_386) + (limit > 2_097_155)
         self._last_room = int(
             min(self._max_message, limit - self._connection.overhead(packet) - longer_length)
@@ -145,9 +144,9 @@ class Delivery:
     def _pack(self, load: _Load) -> _Load:
         parcel, load.too_large = load.parcel, False
         try:
-            load.unsent = deque(parcel.pack(self._room))
+            load.unsent = deque(parcel.pack(partial(self._room, parcel.apart)))
         except TooLarge as error:
-            sent = Sent(parcel.topic, parcel.key, error.size, parcel.device, parcel.again)
+            sent = Sent(parcel.topic + parcel.apart, parcel.key, error.size, parcel.device, parcel.again)
             load.refusal = self._verdicts.unsendable(sent, self._last_room)
         if not load.unsent:
             self._mark(load)
@@ -202,7 +201,7 @@ class Delivery:
         """Send a packet or set it aside, and `remove` it from where it waits. False if it must wait on."""
         parcel, connection = load.parcel, self._connection
         size = connection.overhead(packet) + len(packet.payload or b"")
-        sent = Sent(packet.topic, parcel.key, size, parcel.device, parcel.again)
+        sent = Sent(packet.topic + parcel.apart, parcel.key, size, parcel.device, parcel.again)
         if reason := self._refusals.bars(sent):
             remove()
             load.refusal = self._verdicts.refusal(sent, reason)
@@ -335,6 +334,8 @@ class Delivery:
                 self._bytes -= sent.size
                 if 0 <= code < 0x80:
                     self._refusals.taken(sent)
+                    if load.parcel.taken and flight.packet:
+                        load.parcel.taken(flight.packet)
                 elif self._not_taken(flight, sent, code):
                     continue
             load.unanswered -= 1
@@ -353,19 +354,17 @@ class Delivery:
         if packet.payload is None and code == _IGNORED:
             outcome = verdicts.unanswered_subscription(sent)
         elif packet.payload is not None and (code == _IGNORED or code in TOO_FAST):
-            later = [
-                each for each in islice(self._flights, _MOST_IN_FLIGHT) if each.sent and each.code is not None
-            ]
-            taken = [each.sent.topic for each in later if each.sent and 0 <= (each.code or 0) < 0x80]
+            overtaken = any(
+                each.sent and each.code is not None and 0 <= each.code < 0x80 for each in self._flights
+            )
             alone = flight.care is not Care.NONE and self._refusals.knows(sent.topic)
             outcome = verdicts.put_off(
-                sent, flight.at, None if code == _IGNORED else code, bool(taken) or alone
+                sent, flight.at, None if code == _IGNORED else code, overtaken or alone
             )
             if outcome is Finding.UNSURE:
-                # It must not take the place of a newer retained value.
-                self._repeats.append(
-                    (load, packet._replace(retain=packet.retain and packet.topic not in taken))
-                )
+                later = (each.packet for each in self._flights if each.packet and each.packet.retain)
+                is_old = packet.retain and any(each.topic == packet.topic for each in later)
+                self._repeats.append((load, packet._replace(retain=False) if is_old else packet))
                 return True
         else:
             outcome = verdicts.denied(sent, code, packet.payload is None)

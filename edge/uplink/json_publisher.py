@@ -20,6 +20,7 @@ from edge.uplink.output import Output
 from edge.uplink.parcel import Packet, Parcel, Room
 from edge.uplink.platforms import platform_named
 from edge.uplink.publisher import Context, Publisher, takes_changes
+from edge.uplink.results import in_one_piece
 from edge.uplink.retained import Retained
 from topics import messages, parts
 from topics.commands import Rejection, parse_command
@@ -103,11 +104,7 @@ class JsonPublisher(Publisher):
             return parcel
         if self._outbox is None or (offer := self._outbox.take()) is None:
             return None
-        entry = offer.entry
-        topic = self._topic(entry.device, entry.kind)
-        return Parcel(
-            partial(self._charged, offer, topic), offer.done, topic, entry.device, entry.id, offer.again
-        )
+        return self._parcel(offer)
 
     @property
     def drained(self) -> bool:
@@ -148,6 +145,13 @@ class JsonPublisher(Publisher):
 
     def _owned_topics(self, state: DeviceState) -> Iterable[str]:
         return (self._topic(state.device.name, kind) for kind in self.retained_kinds)
+
+    def _parcel(self, offer: Offer) -> Parcel:
+        entry = offer.entry
+        topic = self._topic(entry.device, entry.kind)
+        return Parcel(
+            partial(self._charged, offer, topic), offer.done, topic, entry.device, entry.id, offer.again
+        )
 
     def _packets(self, offer: Offer, topic: str, room: Room) -> Sequence[Packet]:
         return self._fitted(Packet(topic, offer.entry.payload), room)
@@ -242,6 +246,10 @@ class JsonPublisher(Publisher):
             for action in ("write", "read", *state.device.allowed, *(f"write/{tag}" for tag in tags)):
                 yield Packet(f"{commands}/{action}")
 
+    def _device_commanded_on(self, subscription: str) -> str | None:
+        name = subscription.removeprefix(f"{self._topics.prefix}/").partition("/")[0]
+        return name if name != "+" and subscription.startswith(self._topics.of(name, "cmd")) else None
+
     def _receive(self, message: Message) -> None:
         target = self._topics.command(message.topic)
         if target is None or not message.payload or not self._answers_for(target.device):
@@ -268,7 +276,13 @@ class JsonPublisher(Publisher):
             topics.append(response_topic)
         for topic in topics:
             packet = Packet(topic, orjson.dumps(result), correlation=correlation)
-            self._context.results.add(topic, device, partial(self._fitted, packet))
+            self._context.results.add(topic, device, partial(self._result_packets, packet, result))
+
+    def _result_packets(self, packet: Packet, result: Mapping[str, Any], room: Room) -> list[Packet]:
+        try:
+            return self._fitted(packet, room)
+        except parts.TooLarge:
+            return in_one_piece(result, lambda short: packet._replace(payload=orjson.dumps(short)), room)
 
     def _may_answer_on(self, topic: str) -> bool:
         """A sender must not have us publish, with our rights, what passes for data or for a command."""

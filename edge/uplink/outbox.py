@@ -67,6 +67,8 @@ class Outbox:
         self._journal = journal
         self._place: Place = journal.places[output.name]
         self._live_first = output.live_first
+        self._in_pieces = output.mqtt.format == "tags"
+        """The broker may have the most of a message that is held, and of those after it."""
         self._replay_rate = output.mqtt.replay_rate
         self._wakeup = wakeup
         self._after_late = after_late
@@ -225,11 +227,13 @@ class Outbox:
                 and (retry.refusal is None or retry.refusal.is_due())
             ):
                 self._walks[stream], retry.offered, retry.tries = retry, False, retry.tries + 1
-                retry.in_order = self._place.delivered.get(stream, 0) <= held.ids.ends[0]
+                retry.in_order = (
+                    not self._in_pieces and self._place.delivered.get(stream, 0) <= held.ids.ends[0]
+                )
                 if (retry.in_order and retry.tries % _PAST_THE_OLDEST) or retry.read_to >= held.ids.ends[-1]:
                     retry.read_to = 0
         for stream, retry in list(self._walks.items()):
-            if not retry.ready:
+            if not retry.ready and self._walks.get(stream) is retry:  # a refusal may have ended it meanwhile
                 await self._read_held(stream, retry)
 
     async def _read_held(self, stream: Stream, retry: _Retry) -> None:
@@ -259,7 +263,7 @@ class Outbox:
                 retry.offered, retry.out = True, retry.out + 1
                 if not retry.ready:
                     self._hungry.now()
-                late = entry.id < self._place.delivered.get(stream, 0)
+                late = self._in_pieces or entry.id < self._place.delivered.get(stream, 0)
                 return Offer(
                     entry, partial(self._held_done, retry, after, entry._replace(payload=b"")), True, late
                 )

@@ -22,6 +22,7 @@ from edge.uplink.results import Results
 from edge.uplink.uplink import Uplink
 from topics import messages
 
+_MOST_AHEAD = 60_000  # milliseconds; more than this means that the clock was set back
 _FAR_BEHIND = 0.8  # of the journal's room
 
 Start = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
@@ -38,6 +39,7 @@ class Outputs:
         self._contexts: dict[str, Context] = {}
         self._tasks: dict[str, asyncio.Task[None]] = {}
         self._delivered: dict[str, int] = {}
+        self._free_from: dict[str, int] = {}
         self._stopping = False
         self._lookout = Lookout(journal)
         journal.on_news = self._wake
@@ -93,6 +95,10 @@ class Outputs:
         takers = [place for place in self._journal.places.values() if place.takes(name)]
         if all(self._is_far_behind(place, name) for place in takers):
             raise StorageError("it is nearly full" if takers else "no output takes this device")
+        if any(publisher.spaces_records for publisher in self._seeing(state)):
+            free = self._free_from.get(name, 0)
+            ts = free if 0 < free - ts < _MOST_AHEAD else ts
+            self._free_from[name] = ts + len(event.records)
         async with self._journal.handover(state.memory, holds_a_link=True):
             self._append(
                 name,
@@ -120,7 +126,9 @@ class Outputs:
         is named.
         """
         return any(
-            output in (None, name) and device in uplink.publisher.devices and uplink.publisher.hears_commands
+            output in (None, name)
+            and device in uplink.publisher.devices
+            and uplink.publisher.hears_commands(device)
             for name, uplink in self._uplinks.items()
         )
 
@@ -140,7 +148,7 @@ class Outputs:
             }
             state.held = journalled | uplink.publisher.held
             state.waiting, state.dropped = place.waiting, place.dropped
-            state.commands = uplink.publisher.hears_commands
+            state.commands = uplink.publisher.hears_commands()
             state.max_rate, state.max_packet = uplink.verdicts.rate.now_at, uplink.verdicts.refusals.limit
             stalled = state.up and state.delivered == self._delivered.get(name) and uplink.publisher.has_work
             state.stalled_since = (state.stalled_since or time.monotonic()) if stalled else None

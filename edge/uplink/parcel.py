@@ -43,3 +43,7 @@ class Parcel:
     """It has been set aside before."""
     seal: Callable[[bytes], bytes] | None = None
     """Completes each payload at the moment that it is sent."""
+    taken: Callable[[Packet], None] | None = None
+    """Told of each packet that the broker has."""
+    apart: str = ""
+    """Added to its topics where refusals are remembered, if other devices use those topics too."""

@@ -54,6 +54,8 @@ class NextBroker(Exception):
 class Publisher(ABC):
     needs_every_value: ClassVar[bool] = False
     """Whether only data messages show values, so that a new output must have all of them read again."""
+    spaces_records: ClassVar[bool] = False
+    """Whether each record of an event takes a millisecond of its own, which the next event must not have."""
 
     def __init__(self, output: Output, context: Context) -> None:
         self.devices: Mapping[str, DeviceState] = {}
@@ -140,9 +142,11 @@ class Publisher(ABC):
         """Whether something ought to be delivered now."""
         return not self.drained
 
-    @property
-    def hears_commands(self) -> bool:
-        return self._output.mqtt.commands and self._connection is not None and self._subscriptions.granted
+    def hears_commands(self, device: str | None = None) -> bool:
+        """For one device, or for all."""
+        owners = map(self._device_commanded_on, self._subscriptions.missing)
+        granted = all(device and owner not in (None, device) for owner in owners)
+        return self._output.mqtt.commands and self._connection is not None and granted
 
     @property
     def held(self) -> dict[str, tuple[int, str]]:
@@ -157,6 +161,10 @@ class Publisher(ABC):
 
     @abstractmethod
     def _receive(self, message: Message) -> None: ...
+
+    def _device_commanded_on(self, subscription: str) -> str | None:
+        """If it serves one device alone."""
+        return None
 
     def _submit(self, command: Command, reply: Reply) -> None:
         if not self._output.mqtt.commands:

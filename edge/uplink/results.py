@@ -2,9 +2,10 @@
 
 import logging
 import math
+import time
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from edge.uplink.waiting import Waiting
 log = logging.getLogger(__name__)
 
 _MOST = 10_000
+_REFUSED_FOR = 600.0  # seconds after which nobody waits for a result any more
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -23,6 +25,7 @@ class _Result:
     topic: str
     device: str
     pack: Callable[[Room], Sequence[Packet]]
+    made: float = field(default_factory=time.monotonic)
 
 
 class Results:
@@ -62,6 +65,11 @@ class Results:
 
     def _done(self, result: _Result, refusal: Refusal | None) -> None:
         self._waiting.done(result, refusal)
+        if refusal and time.monotonic() - result.made > _REFUSED_FOR:
+            self._waiting.discard(result)
+            self._throttle.log(
+                "refused", f"a result that the broker keeps refusing on {result.topic} is given up"
+            )
 
 
 def in_one_piece(

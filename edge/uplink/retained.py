@@ -83,6 +83,22 @@ class Retained:
         self._messages[topic] = (device, payload)
         self._waiting.add(topic)
 
+    def lets_pass(self, device: str, packet: Packet) -> Packet:
+        """For a retained packet that goes another way.
+
+        If it is too early, we retain its topic's last later.
+        """
+        if not self._least_gap:
+            return packet
+        topic, now = packet.topic, asyncio.get_running_loop().time()
+        if now < self._sent_at.get(topic, -1e9) + self._least_gap:
+            self.set(device, topic, packet.payload or b"")
+            return packet._replace(retain=False)
+        self._sent_at[topic] = now
+        if topic in self._messages:
+            self._drop(topic)
+        return packet
+
     def restart(self, *, everything: bool, last: str) -> None:
         """On a new connection. The broker may have lost `everything`, and `last` vouches for the others."""
         self._waiting.restart()

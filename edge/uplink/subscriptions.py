@@ -14,8 +14,8 @@ class Subscriptions:
         self._granted: dict[Packet, bool] = {}
 
     @property
-    def granted(self) -> bool:
-        return all(self._granted.values())
+    def missing(self) -> list[str]:
+        return [packet.topic for packet, granted in self._granted.items() if not granted]
 
     def restart(self, wanted: Iterable[Packet]) -> None:
         self._granted = {}

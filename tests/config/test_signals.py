@@ -41,6 +41,8 @@ def tag(**keys):
         ({"watchdog": {"tag": "input", "every": "1s"}}, "cannot be written"),
         ({"watchdog": {"tag": "text", "every": "1s"}}, "must be a bool or an unscaled number"),
         ({"watchdog": {"tag": "flag", "every": "1s", "output": "cloud"}}, "cloud"),
+        (record() | {"watchdog": {"tag": "part_of_count"}}, "which is a pulse or a trigger"),
+        (tag(min=3, max=3) | {"watchdog": {"tag": "t"}}, "no room to count"),
         (tag(writable=True, pulse="1s"), "only a writable bool can have a pulse"),
         (tag(address="R0", pulse="1s"), "only a writable bool can have a pulse"),
         (tag(bits="12-16"), "only the bits 0 to 15"),

@@ -68,6 +68,9 @@ def test_headings_are_known_by_their_parts(read, header):
         ("uint32", "U32|ULONG|unsigned long|Double Word|ダブルワード|双字|>I"),
         ("float32", "f32|Float 32|single|IEEE 754 float|>f|実数|単精度実数|浮点型"),
         ("float64", "F64|倍精度実数|double precision"),
+        ("int64", "long long|8 byte integer"),
+        ("uint16", "Word [Unsigned]/Bit String [16-bit]|2-byte unsigned"),
+        (None, "long word|word word|8 word integer|long float"),
         ("bool", "Digital|ビット|开关量"),
         ("string", "string[6]|STRING(6)|char[6]|文字列"),
         (None, "16 bit|Analog|float swapped|u12|Holding Register|s|U|INT(5)|signed unsigned"),
@@ -84,6 +87,7 @@ def test_type_names_are_known_by_their_parts(expected, texts):
         ("Scale Factor", "0.01", 0.01),
         ("scaling_factor", "1/100", 0.01),
         ("Scaling", "x0.01", 0.01),
+        ("Scale factor (see note)", "0.01", 0.01),
         ("Resolution", "0.01", 0.01),
         ("Division factor", "100", 0.01),
         ("Decimal places", "2", 0.01),
@@ -154,7 +158,15 @@ def test_a_column_with_two_readings_warns_with_the_line_that_settles_it(read, co
 
 @pytest.mark.parametrize(
     "column",
-    ["Scale Factor\na,DT0,-1", "Bits\na,DT0,16", "Size\na,DT0,2", "Word Swap\na,DT0,yes", "Decimal\na,DT0,2"],
+    [
+        "Scale Factor\na,DT0,-1",
+        "Bits\na,DT0,16",
+        "Size\na,DT0,2",
+        "Word Swap\na,DT0,yes",
+        "Decimal\na,DT0,2",
+        "Precision\na,DT0,1",
+        "Scaling Notes\na,DT0,0.1",
+    ],
 )
 def test_a_column_that_we_cannot_read_is_not_applied_and_not_passed_over(read, column):
     assert shapes(read("name,address," + column)) == [("a", "DT0", "uint16", 1)]
@@ -245,3 +257,31 @@ def test_too_many_tags_are_refused_before_they_are_built(tmp_path):
     assert (result.returncode, "1,040,000 tags, and the limit is" in result.stderr) == (2, True), (
         result.stderr
     )
+
+
+@pytest.mark.parametrize("third", ["speed,DT3,", "other,DT3,1"])
+def test_a_bit_0_is_a_bit_where_the_list_is_not_filled_with_zeros(read, third):
+    assert read(f"name,address,Bit\nrun,DT1,0\nfault,DT2,3\n{third}\n")["run"].address.text == "DT1.0"
+    assert read("name,address,Bit\nrun,DT1,0\nspeed,DT2,0\n")["run"].address.text == "DT1"
+
+
+@pytest.mark.parametrize("access", ["書込不可", "書き込み禁止", "不可写", "No write", "write-protected"])
+def test_an_access_cell_that_forbids_writing_opens_no_tag(read, access):
+    assert not read(f"name,address,access\na,DT0,{access}\n", keys="trust_access: true")["a"].writable
+
+
+@pytest.mark.parametrize("column", ["Register Type\na,{},Holding Register", "Function Code\na,{},03"])
+def test_a_modbus_number_that_its_table_column_contradicts_is_refused(read, column):
+    assert read("Signal,Register," + column.format(40081), "modbus")["a"].address.cell == 80
+    with pytest.raises(ConfigError, match="write HR32080"):
+        read("Signal,Register," + column.format(32080), "modbus")
+
+
+def test_columns_of_stations_lengths_classes_and_ranges_are_understood(read):
+    read("name,address,Slave ID\na,HR0,1\nb,HR0,2\n", "modbus")
+    assert "names several stations" in read.warnings
+    assert len(read("name,address,type,Length\na,DT0,int16,1\nb,DT1,int32,2\nc,DT3,string,4\n")) == 3
+    labels = "Class,Label Name,Data Type,Constant,Device,Comment\nVAR_GLOBAL,a,Word[Signed],,DT0,\n"
+    assert shapes(read(labels)) == [("a", "DT0", "int16", 1)]
+    ends = "Raw Zero Scale,Raw Full Scale,Eng Zero Scale,Eng Full Scale\na,DT0,0,4000,0,100"
+    assert read("name,address," + ends)["a"].codec.shape.scale == 0.025

@@ -4,6 +4,7 @@ import signal
 
 from tests.support.broker import Broker, Listener, Relay, free_port, until
 from tests.support.contract import check_contract
+from tests.support.mqtt_server import MqttServer
 from tests.support.sparkplug import Host, properties
 
 TAGS = [{"name": "a", "address": "DT0", "writable": True}]
@@ -136,3 +137,45 @@ async def test_a_topic_for_each_tag_is_retained_in_order_and_cleared_when_its_ta
         and kept["tags/a"]["value"] == 77
     )
     check_contract(each for each in plant.mqtt.messages if each.payload and "/end" not in each.topic)
+
+
+async def test_a_refused_tag_holds_back_no_other_and_its_own_values_follow_later(plant):
+    server = await plant.enter(MqttServer())
+    server.on_publish = lambda _, message: 0x87 if message.topic.endswith("tags/b") else None
+    plant.config["mqtt"] = {"url": server.url, "format": "tags"}
+    await plant.fill_journal(5, tags=["a", "b"])
+    plc = await plant.add("d", "mewtocol", [*TAGS, {"name": "b", "address": "DT1"}])
+    plc.set("DT0", 5)
+
+    def seen(tag):
+        return [(m.json["value"], m.retain) for m in server.taken if m.topic.endswith(f"tags/{tag}")]
+
+    await plant.start(wait=False)
+    await until(lambda: len(server.refused) > 3)
+    server.on_publish = lambda *_: None
+    await until(lambda: {value for value, _ in seen("b")} >= {1, 2, 3, 4} and seen("b")[-1] == (0, True))
+    assert seen("a")[:6] == [(n, True) for n in range(6)] and set(seen("a")[6:]) <= {(5, True)}
+
+
+async def test_a_retained_value_that_is_sent_again_does_not_replace_a_newer_one(plant):
+    server = await plant.enter(MqttServer())
+    server.bytes_a_second = 4000
+    server.on_publish = lambda _, m: 0x97 if b'"value":18' in m.payload and not server.refused else None
+    plant.config["mqtt"] = {"url": server.url, "format": "tags", "replay_rate": 0}
+    await plant.fill_journal(20)
+    (await plant.add("d", "mewtocol", TAGS)).set("DT0", 20)
+    await plant.start(wait=False)
+    await until(lambda: len({m.payload for m in server.taken if m.topic.endswith("/a")}) > 20)
+    retained = [m.json["value"] for m in server.taken if m.topic.endswith("/a") and m.retain]
+    assert retained == sorted(retained)
+
+
+async def test_tags_come_back_to_a_broker_that_has_lost_them(plant):
+    plant.config["mqtt"]["format"] = "tags"
+    await plant.add("d", "mewtocol", TAGS, heartbeat="1h")
+    await plant.start()
+    await plant.mqtt.wait("plc/n/d/tags/a")
+    await plant.metric("journal_messages", at_most=0)
+    seen = len(plant.mqtt.messages)
+    await plant.restart_broker()
+    await plant.mqtt.wait("plc/n/d/tags/a", after=seen)

@@ -179,3 +179,33 @@ async def test_a_fresh_thingsboard_request_runs_and_a_resent_one_does_not_run_ag
     assert (await ask(0, values={"a": 3}))["status"] in ("ok", "unknown") and writes() == 3
     await asyncio.sleep(2.2)
     assert ((await ask(0, values={"a": 4}))["status"], writes()) == ("ok", 4)
+
+
+async def test_aws_gets_a_backlog_of_tags_in_order_and_keeps_the_last(plant):
+    aws = await plant.enter(Aws(plant.broker.port))
+    plant.config["mqtt"] = {"url": aws.url, "platform": "aws-iot", "format": "tags"}
+    await plant.fill_journal(30)
+    (await plant.add("d", "mewtocol", TAGS, scan="2s")).set("DT0", 30)
+    await plant.start()
+    await until(lambda: any(m.retain and b'"value":30' in m.payload for m in aws.taken))
+    values = [tag["value"] for tag in plant.mqtt.payloads("plc/n/d/tags/a")]
+    assert (values == sorted(values), len(set(values)) >= 30, aws.refused) == (True, True, [])
+
+
+async def test_on_thingsboard_one_devices_refusals_silence_no_other_and_records_keep_apart(plant):
+    board = await thingsboard(plant)
+    usual = board.on_publish
+    board.on_publish = lambda c, m: 0x99 if b'"n-bad":[' in m.payload else usual(c, m)
+    await plant.add("bad", "mewtocol", TAGS, publish="always")
+    ring = {"name": "parts", "number": 1, "record_length": 2}
+    plc = await plant.add(
+        "good", "sharp-jw", [{"name": "a", "address": "09000"}], publish="always", rings=[ring]
+    )
+    await plant.start(wait=False)
+    for n in range(20):
+        await until(lambda: not plc.simulator.buffers.rings[1].waiting)
+        plc.simulator.buffers.push(1, bytes([n]) * 250)
+    await until(lambda: len(board.series["n-good", "parts (event)"]) == 2500)
+    await until(lambda: len(board.series["n-good", "a"]) > 30)
+    held = json.loads((await plant.get("/api/status"))[1])["outputs"][0]["held"]
+    assert "bad" in str(held) and "good" not in str(held)

@@ -7,6 +7,7 @@ import pytest
 
 from tests.support.broker import until
 from tests.support.contract import check_contract
+from tests.support.mqtt_server import MqttServer
 from tests.support.sparkplug import Host, properties
 
 JOG = {"name": "jog", "address": "R10", "writable": True, "pulse": "1min"}
@@ -185,3 +186,13 @@ async def test_dashboard_values_are_taken_and_a_refusal_says_what_to_send(plant)
     await plant.expect("d", on=True, speed=12.5, lot="007")
     refusal = await plant.mqtt.wait("plc/n/d/result", lambda result: result["status"] == "rejected")
     assert "send a number such as 12.5" in refusal["error"]["message"]
+
+
+async def test_a_denied_subscription_stops_the_watchdog_of_its_own_device_alone(plant):
+    server = await plant.enter(MqttServer())
+    server.on_subscribe = lambda client, topic: 0x87 if "/deaf/" in topic else None
+    plant.config["mqtt"] = {"url": server.url, "devices": ["d", "deaf"]}
+    plc, deaf = [await plant.add(name, "mewtocol", [ALIVE], watchdog=WATCHDOG) for name in ("d", "deaf")]
+    await plant.start(wait=False)
+    await until(lambda: word(plc, "DT9") > 5)
+    assert word(deaf, "DT9") == 0

@@ -113,3 +113,30 @@ async def test_a_worker_that_is_to_end_cuts_a_long_pulse_short():
         await sleep(1)
         await asyncio.wait_for(rig.worker.finish(), 2)
         assert (pulse.result().status, rig.get("R10")) == ("ok", False)
+
+
+@pytest.mark.parametrize("how", ["the worker ends", "the device is removed"])
+@virtual_time
+async def test_a_clear_that_is_lost_once_is_tried_again_when_its_device_goes(how):
+    async with polling(device_of([JOG]), device_of([SPEED], "other", station=2)) as rig:
+        rig.command("write", PRESS)
+        await sleep(0.5)
+        rig.swallow = lambda request: CLEAR in request and count(rig, CLEAR) == 1
+        if how == "the worker ends":
+            await rig.worker.finish()
+        else:
+            rig.worker.assign(rig.worker.prepare([rig.states["other"]]))
+            await sleep(10)
+        assert (rig.get("R10"), count(rig, CLEAR)) == (False, 2)
+
+
+@virtual_time
+async def test_reading_back_does_not_stretch_a_pulse():
+    others = [SPEED | {"name": f"t{n}", "address": f"DT{n * 3000}"} for n in range(10)]
+    async with polling(device_of([JOG | {"pulse": "200ms"}, *others], scan="1h")) as rig:
+        await sleep(1)
+        rig.latency, rig.requests = 0.05, []
+        values = {tag["name"]: 1 for tag in others} | PRESS["values"]
+        assert (await rig.command("write", {"values": values, "verify": True})).status == "ok"
+    first, last = (next(n for n, each in enumerate(rig.requests) if what in each) for what in (SET, CLEAR))
+    assert last - first <= 6

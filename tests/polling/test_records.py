@@ -5,6 +5,7 @@ from asyncio import sleep
 
 import pytest
 
+from edge.storage.errors import StorageError
 from tests.support.virtual import device_of, polling, virtual_time
 
 TAGS = [
@@ -126,3 +127,32 @@ async def test_read_only_stops_records_that_have_an_ack():
         make(rig, 1)
         await sleep(2)
     assert (rig.history("count"), rig.events, rig.get("DT1")) == ([1], [], 0)
+
+
+@virtual_time
+async def test_a_record_that_a_slow_disk_kept_after_all_is_not_stored_again():
+    async with polling(machine(ack=None)) as rig:
+        store = rig.event
+
+        async def too_slow(state, event):
+            await store(state, event)
+            raise StorageError("the disk does not answer")
+
+        rig.event = too_slow
+        await sleep(1)
+        make(rig, 1)
+        await sleep(5)
+    assert parts(rig) == [(1, 1)]
+
+
+@virtual_time
+async def test_two_fields_of_one_word_both_tell_parts_apart():
+    fields = [
+        {"name": name, "address": "LD0", "bits": bits} for name, bits in (("low", "0-7"), ("high", "8-15"))
+    ]
+    async with polling(device_of([*TAGS, *fields], records=[PART | {"tags": ["low", "high"]}])) as rig:
+        for serial in (1, 2):
+            rig.set("DT1", 0)
+            make(rig, 1, serial)
+            await sleep(3)
+    assert [each["values"]["low"] for each in rig.events] == [1, 2]

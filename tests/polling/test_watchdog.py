@@ -63,3 +63,14 @@ async def test_read_only_stops_it():
     assert rig.messages
     assert not any(b"#W" in request for request in rig.requests)
     assert not rig.states["d"].last_error
+
+
+@virtual_time
+async def test_one_lost_scan_does_not_stop_it():
+    async with polling(
+        device_of([{"name": "alive", "address": "DT0"}], watchdog=WATCHDOG, scan="30s")
+    ) as rig:
+        await sleep(29)
+        rig.swallow = lambda request: b"#RD" in request
+        await sleep(6)
+        assert len(set(await seen(rig, "DT0", 10))) == 10

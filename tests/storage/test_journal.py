@@ -299,3 +299,33 @@ async def test_a_stream_that_is_always_refused_costs_one_span_and_keeps_nothing_
         assert (held.ids.ends, held.count, held.reason) == ([0, 99], 50, "not authorized")
         assert {entry.device for entry in await stored(later)} == {"d"} and later.places["main"].waiting == 0
         assert later.places.discard_held(later.places["main"]) == 50 and await stored(later) == []
+
+
+async def test_a_kill_just_after_the_disk_recovers_begins_a_new_epoch(tmp_path):
+    """What came during the first commit has been published, and its numbers are not on the disk."""
+    async with opened(tmp_path, crash=True) as journal:
+        with failing_disk(journal), pytest.raises(StorageError):
+            await journal.flush()
+        epoch, last_commit = journal.epoch, asyncio.Event()
+
+        def kill():
+            journal.tables.commit = mock.Mock(side_effect=sqlite3.OperationalError("killed"))
+            last_commit.set()
+
+        journal.on_news = kill
+        await last_commit.wait()
+        with pytest.raises(StorageError):
+            await journal.flush()
+    async with opened(tmp_path) as later:
+        assert later.epoch not in (epoch, journal.epoch)
+
+
+async def test_the_events_of_a_dead_output_cost_another_none_of_its_data(tmp_path):
+    async with opened(tmp_path, max_size="256KiB", outputs={"main": None, "dead": None}) as journal:
+        for _ in range(150):
+            add(journal, kind="event", size=1500)
+            await deliver(journal, {journal.last_id})
+        for _ in range(30):
+            add(journal, size=1500)
+            await journal.flush()
+        assert journal.places["main"].dropped == 0 < journal.places["dead"].dropped

@@ -37,12 +37,23 @@ class Columns:
         self._table, self._given, self._is_address, self._findings = table, given, is_address, findings
         self._all = [Column(*each) for each in enumerate(table.header.headings)]
         self._warned: set[Column] = set()
+        self._is_old = table.header.rank[0] is not Evidence.PARTS
+        """Whether the list may have loaded before its headings were read by their parts."""
         self._take_given()
         self._take_whole_names()
         self._take_guesses()
         self.used = [column for column in self._all if column.key]
         self.index = {column.key: column.index for column in self.used}
         self._report()
+
+    @property
+    def may_be_fpwin(self) -> bool:
+        """Other IEC tools have a class column too."""
+        headings = self._table.header.headings
+        named = all(
+            key in self.index and key_of(headings[self.index[key]]) == key for key in ("name", "address")
+        )
+        return named or not self._table.header.is_written
 
     def line(self, *changes: tuple[Column, str]) -> str:
         return columns_line({**self._given, **{column.heading: key for column, key in changes}})
@@ -91,6 +102,9 @@ class Columns:
             rivals = present & (_SCALING | {"scaling"} if key in _SCALING else {key})
             if key is None or not candidates or (rivals and key not in _SCALING):
                 continue
+            if key == "station":
+                self._warn_of_stations(candidates[0])
+                continue
             if key == "address" and len(candidates) > 1:
                 self._refuse_twins(candidates, key)
             if key == MORE_THAN_ONE_READING or rivals or (len(candidates) > 1 and key not in _HARMLESS):
@@ -98,7 +112,7 @@ class Columns:
                     self._doubt(column, key)
             else:  # of several names, one that tells the rows apart
                 column = max(candidates, key=lambda each: len(set(self._cells(each))))
-                column.key, column.confirmed = key, key in _HARMLESS
+                column.key, column.confirmed = key, key in _HARMLESS or (key == "table" and not self._is_old)
         ends = [column for column in self._all if column.key in ENDS and not column.confirmed]
         for column in ends if len(ends) < len(ENDS) else ():
             column.key = None
@@ -113,6 +127,9 @@ class Columns:
                 return "address"
         if key not in _HARMLESS and self._can_be(column, "type"):
             return "type"
+        texts = self._cells(column)
+        if key in (None, "type", "place") and not readings.numbers(texts):
+            return readings.borne_out("table", texts)
         if key in ("address", "place", "type"):
             return None
         return readings.borne_out(key, self._cells(column))
@@ -137,7 +154,12 @@ class Columns:
             each for each in ignored if each.heading and (self._table.header.is_written or self._cells(each))
         ]
         for column in ignored:
-            if meant := misspelt(column.heading, self.index):
+            meant, texts = misspelt(column.heading, self.index), self._cells(column)
+            if meant and (
+                all(map(cells.is_flag, texts))
+                if meant == "writable"
+                else meant == "type" or readings.numbers(texts)
+            ):
                 self._refuse(
                     f"column {column.heading!r} looks like the {meant}. Say what it is, with "
                     f"{self.line((column, meant))} or {self.line((column, 'ignore'))}"
@@ -171,8 +193,18 @@ class Columns:
         if len(parts) > 1 or (old_list and not key_of(column.heading)):
             self._warn(" ".join([*parts, f"To confirm how it is read now, give the device {confirm}"]))
 
+    def _warn_of_stations(self, column: Column) -> None:
+        if len(stations := sorted(set(self._cells(column)))) > 1:
+            self._warned.add(column)
+            self._warn(
+                f"column {column.heading!r} names several stations ({', '.join(stations[:5])}), but "
+                "every row is "
+                "read from this one device. Make a list for each, or give the device "
+                f"{self.line((column, 'ignore'))}"
+            )
+
     def _doubt(self, column: Column, key: str) -> None:
-        if readings.changes_nothing(texts := self._cells(column)):
+        if readings.changes_nothing(column.heading, texts := self._cells(column)):
             return
         choices = readings.choices(key, column.heading, texts)
         self._warned.add(column)
@@ -182,7 +214,7 @@ class Columns:
         )
 
     def _says_something(self, column: Column, heading: str) -> bool:
-        return fold(column.heading) == heading and not readings.changes_nothing(self._cells(column))
+        return fold(column.heading) == heading and not readings.changes_nothing(heading, self._cells(column))
 
     def _cells(self, column: Column) -> list[str]:
         return [text for text in self._texts(column) if text]

@@ -48,8 +48,10 @@ class Entries:
             "access" in known and bool(known & {"scan_ms", "scaling", "group"})
         )
         self._note = partial(findings.warn, table.path, None)
+        self._may_be_fpwin = self._columns.may_be_fpwin
         self._parents: set[str] = set()
         self._words_of_bits: set[str] = set()
+        self._has_rows_without_a_bit = False
 
     def read(self) -> list[TagEntry]:
         path, findings, mistakes = self._table.path, self._findings, len(self._findings.errors)
@@ -65,6 +67,7 @@ class Entries:
         if (at := self._columns.index.get("bit")) is not None:
             with_bits = (row for row, texts in rows if "".join(texts[at : at + 1]).strip(" 0-.,"))
             self._words_of_bits = {row.get("address", "") for row in with_bits}
+            self._has_rows_without_a_bit = not all(self._text(texts, "bit").strip("-") for _, texts in rows)
         uses, entries = Counter(row.get("name") for row, _ in rows), []
         for row, texts in rows:
             name = row.get("name")
@@ -106,13 +109,17 @@ class Entries:
 
     def _converted(self, row: Map) -> TagEntry:
         """Other tools' keys become ours. Raises Skipped or ValueError."""
-        from_fpwin = row.pop("class", "").upper().startswith("VAR_")
+        from_fpwin = row.pop("class", "").upper().startswith("VAR_") and self._may_be_fpwin
         if from_fpwin:
             exports.take_fpwin(row, row.get("name") in self._parents)
         first = exports.take_type(row, skip_unknown=self._is_export)
         if "address" in row:
             exports.take_string_length(row, self._note)
-        exports.take_bit(row, row.get("address") in self._words_of_bits, self._is_address)
+        exports.take_table(row)
+        zero_is_a_bit = row.get("address") in self._words_of_bits or (
+            "type" not in row and bool(self._words_of_bits)
+        )
+        exports.take_bit(row, zero_is_a_bit or self._has_rows_without_a_bit, self._is_address)
         if "address" in row:
             row.setdefault("name", fold(row["address"]).upper())
         exports.take_kepware(row, "scaling" in self._columns.index, self._note)

@@ -9,11 +9,13 @@ from fractions import Fraction
 from edge.config.document import Map
 from edge.config.settings import TYPE_ALIASES, fold
 from edge.config.tag_lists import cells, type_names
+from edge.config.tag_lists.readings import modbus_table
 
 Note = Callable[[str], None]
 
 _STRING_ADDRESS = re.compile(r"(.+)\.(\d+)([HL]?)", re.IGNORECASE)
 _WRITES = re.compile(r"write|[書写寫]|^(r/?w|wo?)$")
+_DENIES = re.compile(r"^no[nt]?[-_]?(write|writ)|protect|unwrit|notwrit|[不禁否]")
 _READS = re.compile(r"read|subscribe|[読读讀]|^ro?$")
 
 
@@ -25,7 +27,8 @@ def take_access(row: Map, trust: bool) -> bool:
     """Return whether the row asks to be writable and is not. These tools mark nearly every tag so."""
     access = fold(row.pop("access", "ro"))
     writes = cells.flag(access) if cells.is_flag(access) else bool(_WRITES.search(access))
-    if trust and not (writes or cells.is_flag(access) or _READS.search(access)):
+    writes, is_known = writes and not _DENIES.search(access), writes or cells.is_flag(access)
+    if trust and not (is_known or _READS.search(access)):
         raise ValueError(f"access {access!r} is neither read nor write")
     if writes and trust:
         row.setdefault("writable", True)
@@ -47,11 +50,26 @@ def take_type(row: Map, skip_unknown: bool) -> int:
     del row["type"]
     for key, value in keys.items():
         row.setdefault(key, value)
+    size = type_names.bytes_of(row.get("type", ""))
+    if row.get("type") != "string" and row.get("length") in (str(size), str(max(1, size // 2))):
+        del row["length"]  # it only repeats the size of the type
     return int(row.pop("first", 0))
 
 
-def take_bit(row: Map, has_other_bits: bool, is_address: Callable[[str], bool]) -> None:
-    """Many lists have a 0 here in every row that is no bit."""
+def take_table(row: Map) -> None:
+    """A Modbus number such as 30775 says its table by its first digit, which a manual may not mean."""
+    digit = modbus_table(table := row.pop("table", ""))
+    address = fold(row.get("address", ""))
+    if digit and address.isdecimal() and len(address) in (5, 6) and address[0] != digit:
+        prefix = {"4": "HR", "3": "IR", "1": "DI", "0": "CO"}[digit]
+        raise ValueError(
+            f"{address} would be read from another table than {table!r}. If the manual counts from 0, write "
+            f"{prefix}{int(address)}"
+        )
+
+
+def take_bit(row: Map, zero_is_a_bit: bool, is_address: Callable[[str], bool]) -> None:
+    """Some lists have a 0 here in every row that is no bit."""
     text = fold(row.pop("bit", ""))
     with suppress(ValueError):
         text = f"{float(text):g}"
@@ -60,9 +78,9 @@ def take_bit(row: Map, has_other_bits: bool, is_address: Callable[[str], bool]) 
     elif text and "address" in row:
         bit, kind = int(text, 10 if text.isdecimal() else 16), row.get("type")
         address = f"{row['address']}.{bit}"
-        if kind in ("bool", None) and (bit or ((kind or has_other_bits) and is_address(address))):
+        if kind in ("bool", None) and (bit or ((kind or zero_is_a_bit) and is_address(address))):
             row["address"] = address
-        elif kind not in ("bool", None) and (bit or has_other_bits):
+        elif kind not in ("bool", None) and (bit or zero_is_a_bit):
             row.setdefault("bits", str(bit))
 
 

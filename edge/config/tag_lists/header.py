@@ -47,7 +47,7 @@ def find_header(top: Sequence[Row], keys: ListSettings, is_address: IsAddress) -
     given = {fold(heading): key for heading, key in keys.tags_columns.items()}
     header = rows and (
         _by_tags_columns(rows, given, is_address)
-        or _by_whole_names(rows)
+        or _by_whole_names(rows, is_address)
         or _by_parts(rows, is_address)
         or _by_addresses(rows, is_address)
     )
@@ -67,11 +67,13 @@ def _by_tags_columns(rows: Sequence[Row], given: Mapping[str, str], is_address: 
     return None
 
 
-def _by_whole_names(rows: Sequence[Row]) -> Header | None:
-    for number, texts in rows:
+def _by_whole_names(rows: Sequence[Row], is_address: IsAddress) -> Header | None:
+    for at, (number, texts) in enumerate(rows):
         if {"name", "address"} <= {key_of(text) for text in texts if len(text) < 60}:
             return Header(number, texts, (Evidence.WHOLE_NAMES, 0))
         if len(texts) >= 5 and texts[0].strip().upper().startswith("VAR_GLOBAL"):  # FPWIN Pro writes none
+            if not any(map(is_address, _below(rows[at:], 3))) and _by_parts(rows, is_address):
+                return None
             return Header(number, [*map(letter, range(len(_FPWIN)))], (Evidence.WHOLE_NAMES, 0), _FPWIN)
     return None
 

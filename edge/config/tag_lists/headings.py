@@ -48,6 +48,7 @@ _NAMES = {
 _KEYS = {name: key for key, names in _NAMES.items() for name in names.split()}
 _PUNCTUATION = re.compile(r"[_.\-/():*#\u200b]")
 
+_REMARK = re.compile(r"[(（\[].*?[)）\]]")
 _WORDS = Vocabulary(
     {
         "name": (
@@ -74,6 +75,9 @@ _WORDS = Vocabulary(
         "bits": "bits",
         "byte": "byte word バイト ワード 字节",
         "order": "order endian endianness swap swapped signed sign formula conversion 符号 换算 換算",
+        "station": "slave station 局番 スレーブ 从站 站号",
+        "id": "id",
+        "function": "function func fc ファンクション 功能码",
         "null": "null",
         "layout": "layout",
         "pulse": "pulse",
@@ -87,13 +91,13 @@ _WORDS = Vocabulary(
         "access": (
             "access writable writeable write rw zugriff アクセス 読み書き 読書 書込 書込み 書き込み 读写 讀寫"
         ),
-        "low": "min minimum low lo lower 最小 下限",
-        "high": "max maximum high hi upper 最大 上限",
+        "low": "min minimum low lo lower zero 最小 下限",
+        "high": "max maximum high hi upper full 最大 上限",
         "raw": "raw 生値 原始",
         "scaled": "scaled eng engineering eu 工学 工程",
         # Words that add nothing to the meaning.
         "": "plc hmi scada modbus data daten value values val logical start starting first of the by no "
-        "number num nr index position pos limit range read r w level mode zero numeric データ 値 番号 位置 "
+        "number num nr index position pos limit range read r w level mode numeric データ 値 番号 位置 "
         "桁 桁数 以下 先頭 開始 数据 值 起始 位数 号 資料",
     }
 )
@@ -106,14 +110,24 @@ def key_of(heading: str) -> str | None:
     return _KEYS.get(_PUNCTUATION.sub("", fold(heading)))
 
 
+def parts_of(heading: str) -> list[str]:
+    return [part for part in _WORDS.parts(heading) if part]
+
+
 def guess(heading: str) -> str | None:
     """What the parts of a heading suggest. The cells must bear out an address and a type."""
     if len(heading) > 60:
         return None
-    parts = set(_WORDS.parts(heading)) - {""}
-    rest = parts - {"thing", "place"}
+    parts = set(parts_of(_REMARK.sub(" ", heading)) or parts_of(heading))
+    rest = parts - {"thing", "place", "id"}
     if "bit" in parts and rest <= {"bit", "offset", "address"}:
         return "bit"
+    if "station" in parts or parts == {"unit", "id"}:
+        return "station"
+    if "function" in parts:
+        return "table"
+    if parts & {"scale", "factor", "divisor"} and parts & {"description", "type", "unit", "name"}:
+        return MORE_THAN_ONE_READING
     for key in ("address", "description", "type"):
         if key in parts:
             return key
@@ -125,6 +139,11 @@ def guess(heading: str) -> str | None:
 
 
 def _of_values(rest: set[str], parts: set[str]) -> str | None:
+    for side, ours in (("low", "min"), ("high", "max")):
+        others = rest - {side} - ({"scale"} if rest & _BY_SIDE.keys() else set())  # as in Raw Full Scale
+        if side in rest and len(others) <= 1 and others <= _BY_SIDE.keys():
+            return _BY_SIDE[others.pop()].format(side) if others else ours
+    rest = rest - {"low"} if "offset" in rest else rest  # a zero offset
     for key, beside in (
         ("divisor", {"scale", "factor"}),
         ("decimals", {"decimal", "size", "bit"}),
@@ -136,9 +155,6 @@ def _of_values(rest: set[str], parts: set[str]) -> str | None:
             return key.replace("factor", "scale")
     if rest == {"decimal"} and "thing" in parts:  # decimal point
         return "decimals"
-    for side, ours in (("low", "min"), ("high", "max")):
-        if side in rest and len(others := rest - {side}) <= 1 and others <= _BY_SIDE.keys():
-            return _BY_SIDE[others.pop()].format(side) if others else ours
     if len(rest) == 1 and (key := next(iter(rest))) in _ALONE:
         return key.replace("null", "null_values")
     doubtful = {"size", "scale", "factor", "divisor", "decimals", "decimal", "order", "bit"}

@@ -7,14 +7,24 @@ from itertools import pairwise
 
 from edge.config.settings import fold
 from edge.config.tag_lists import cells, type_names
-from edge.config.tag_lists.headings import MORE_THAN_ONE_READING, may_multiply_or_divide
+from edge.config.tag_lists.headings import MORE_THAN_ONE_READING, may_multiply_or_divide, parts_of
 
 MAY_MISLEAD = ("scale", "offset", "count")
 _NUMERIC = ("scale", "divisor", "decimals", "offset", "min", "max", "deadband")
 _WIDTHS = {1, 8, 16, 32, 64}
 _POSITION = re.compile(r"\d+(\.[0-7])?")
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})")
+_TABLES = {
+    digit: re.compile(f"{names}|(fc|0x)?0?{function}h?([/,;&]+(0x)?\\w\\w?h?)*")
+    for digit, function, names in (
+        ("4", 3, "holding.*|hr|保持.*"),
+        ("3", 4, "inputreg.*|ir|入力レジスタ|输入寄存器"),
+        ("1", 2, "discrete.*|inputstatus"),
+        ("0", 1, "coils?|コイル|线圈"),
+    )
+}
 _IN_WORDS = {
+    "table": "the Modbus table, to check the addresses against",
     "scale": "a factor that multiplies the raw value",
     "divisor": "a number that divides the raw value",
     "decimals": "the decimal places of a whole number, so that 1 makes 21.5 of 215",
@@ -38,8 +48,10 @@ def numbers(texts: Sequence[str]) -> list[float]:
     return found if 2 * len(found) > len(texts) else []
 
 
-def changes_nothing(texts: Sequence[str]) -> bool:
-    return set(map(fold, texts)) in ({"0"}, {"1"}, set())
+def changes_nothing(heading: str, texts: Sequence[str]) -> bool:
+    """One is neutral as a factor or a size, but not as decimal places or a switch."""
+    neutral = {"1"} if set(parts_of(heading)) & {"scale", "factor", "divisor", "size"} else {"0"}
+    return set(map(fold, texts)) in (neutral, {"0"}, set())
 
 
 def borne_out(key: str | None, texts: Sequence[str]) -> str | None:
@@ -48,6 +60,8 @@ def borne_out(key: str | None, texts: Sequence[str]) -> str | None:
     whole = all(number.is_integer() for number in found)
     if key in _NUMERIC and not found:
         return MORE_THAN_ONE_READING if key in _NUMERIC[:4] else None
+    if key == "table":
+        return key if all(map(modbus_table, texts[:100])) else None
     doubtful = {
         "scale": whole and min(found, default=1) <= 0,  # powers of ten, as SunSpec has them
         "divisor": min(found, default=1) < 1,
@@ -66,7 +80,9 @@ def choices(key: str, heading: str, texts: Sequence[str]) -> list[str]:
         return ["word_order", "ignore"] if {"big", "little"} >= set(map(fold, texts)) else ["ignore"]
     if min(found) < 0 or not all(number.is_integer() for number in found):
         return ["scale", "ignore"] if min(found) > 0 else ["ignore"]
-    if re.search("siz|len|count|q|word|reg|長|数|长|サイズ", fold(heading)):
+    if (parts := set(parts_of(heading))) & {"bit", "bits", "order"}:
+        return ["ignore"]
+    if "size" in parts:
         return ["count", "length", "ignore"]
     return ["decimals", "ignore"] if max(found) <= 9 else ["scale", "divisor", "ignore"]
 
@@ -89,7 +105,7 @@ def other_reading(
 
 def _gives_sizes(heading: str, texts: Sequence[str], types: Sequence[str], addresses: Sequence[str]) -> bool:
     rows = [
-        (int(text), _bytes_of(kind), _NUMBERED.fullmatch(address))
+        (int(text), type_names.bytes_of(kind), _NUMBERED.fullmatch(address))
         for text, kind, address in zip(texts, types, addresses, strict=True)
         if text.isdecimal() and len(text) < 9
     ]
@@ -106,6 +122,6 @@ def _gives_sizes(heading: str, texts: Sequence[str], types: Sequence[str], addre
     return runs_into_the_next or bool(are_sizes and fold(heading) != "count")
 
 
-def _bytes_of(kind: str) -> int:
-    digits = re.sub(r"\D", "", (type_names.keys_of(kind) or {}).get("type", ""))
-    return int(digits or 16) // 8
+def modbus_table(text: str) -> str | None:
+    """The first digit of its numbers, for a table's name or the function code that reads it."""
+    return next((digit for digit, names in _TABLES.items() if names.fullmatch(fold(text))), None)

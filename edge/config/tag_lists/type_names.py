@@ -70,7 +70,17 @@ def keys_of(text: str) -> Mapping[str, str] | None:
 def _type(text: str) -> str | None:
     if (word := fold(text)) in TYPE_ALIASES:
         return TYPE_ALIASES[word]
-    parts = set(_WORDS.parts("unsigned long" if word == "ulong" else text)) - {"", "754"}
+    spelt = {"ulong": "unsigned long"}.get(word) or re.sub(r"(?i)long\s*long", " int 64 ", text)
+    spelt = re.sub(r"(?i)long\s*real", "double", re.split(r"(?i)/\s*(bit ?string|ビット列)", spelt)[0])
+    spelt = re.sub(r"(?i)(\d)[ -]?(bytes?|バイト|字节)", lambda size: f" {8 * int(size[1])} bit ", spelt)
+    listed = [part for part in _WORDS.parts(spelt) if part not in ("", "754")]
+    parts = set(listed)
+    if (
+        any(listed.count(part) > 1 for part in parts - {"int", "float"})
+        or parts >= {"long", "word"}
+        or parts >= {"long", "float"}
+    ):
+        return None
     widths = {part for part in parts if part.isdecimal()}
     words = parts - widths - ({"bit"} if widths else set())
     if not widths and words in ({"bit"}, {"bool"}, {"string"}):
@@ -88,5 +98,12 @@ def _type(text: str) -> str | None:
         unsigned = "unsigned" in words or ("signed" not in words and words & {"word", "byte"})
         family = "bcd" if "bcd" in words else "uint" if unsigned else "int"
         usual = 32 if words & {"long", "double"} else 8 if "byte" in words else 16
+    if widths and words & {"word", "byte", "short", "long", "double"} and widths != {str(usual)}:
+        return None  # as in `2 words`, or `8 word integer`
     kind = f"{family}{widths.pop() if widths else usual}"
     return kind if kind in TYPES and not (word.isascii() and len(word) == 1) else None
+
+
+def bytes_of(text: str) -> int:
+    """Of a number's type. Any other counts as a word."""
+    return int(re.sub(r"\D", "", (keys_of(text) or {}).get("type", "")) or 16) // 8

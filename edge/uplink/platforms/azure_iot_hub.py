@@ -72,6 +72,10 @@ def token(secret: Secret, hub: str, client_id: str, expiry: int) -> str:
 class AzurePublisher(JsonPublisher):
     broker_keeps_retained = False
 
+    def begin(self, connection: Connection) -> None:
+        self._context.results.clear()  # their ids may mean other requests by now
+        super().begin(connection)
+
     @property
     def _status_topic(self) -> str:
         return self._topic("", "status")
@@ -101,9 +105,12 @@ class AzurePublisher(JsonPublisher):
         elif not command.rejection:
             missing = Rejection("invalid", 'the payload must name the device, as in {"device": "press"}')
             command = replace(command, rejection=missing)
-        self._submit(command, partial(self._answer, request[2]))
+        self._submit(command, partial(self._answer, self._connection, request[2]))
 
-    def _answer(self, request_id: str, result: Mapping[str, Any]) -> None:
+    def _answer(self, asked_on: Connection | None, request_id: str, result: Mapping[str, Any]) -> None:
+        if asked_on is not self._connection:
+            return
+
         def pack(message: Mapping[str, Any]) -> Packet:
             return Packet(
                 f"$iothub/methods/res/{_STATUS[message['status']]}/?$rid={request_id}", orjson.dumps(message)

@@ -37,6 +37,8 @@ def as_number(value: Any) -> Any:
 class GatewayPublisher(Publisher):
     needs_every_value = True
 
+    spaces_records = True
+
     def __init__(self, output: Output, context: Context) -> None:
         super().__init__(output, context)
         self._notices: Waiting[tuple[str, str]] = Waiting(context.wakeup)
@@ -157,7 +159,7 @@ class GatewayPublisher(Publisher):
                 self._requests.connected(device)
 
         packet = Packet(f"v1/gateway/{kind}", orjson.dumps(body))
-        return Parcel(lambda _: [packet], done, packet.topic, device, device, again)
+        return Parcel(lambda _: [packet], done, packet.topic, device, device, again, apart=f" for {device}")
 
     def _telemetry(self, offer: Offer) -> Parcel:
         """The platform skips nulls, so a bad tag has a key of its own, which is emptied when the
@@ -184,7 +186,15 @@ class GatewayPublisher(Publisher):
             offer.done(refusal)
 
         pack = partial(self._pack, self._name(entry.device), samples)
-        return Parcel(pack, done, "v1/gateway/telemetry", entry.device, entry.id, offer.again)
+        return Parcel(
+            pack,
+            done,
+            "v1/gateway/telemetry",
+            entry.device,
+            entry.id,
+            offer.again,
+            apart=f" for {entry.device}",
+        )
 
     def _remember(self, bad: set[str], now_bad: set[str]) -> None:
         if now_bad != bad:

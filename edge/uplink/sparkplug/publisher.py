@@ -130,9 +130,8 @@ class SparkplugPublisher(Publisher):
             self._session is None and self._journal.places[self._output.name].waiting > 0
         )
 
-    @property
-    def hears_commands(self) -> bool:
-        return super().hears_commands and self._session is not None
+    def hears_commands(self, device: str | None = None) -> bool:
+        return super().hears_commands(device) and self._session is not None
 
     @property
     def held(self) -> dict[str, tuple[int, str]]:
@@ -167,6 +166,10 @@ class SparkplugPublisher(Publisher):
             yield from (Packet(topics.of("DCMD", device)) for device in (["+"] if every else self.devices))
         if self._settings.primary_host:
             yield Packet(names.state_topic(self._settings.primary_host), retain=True)
+
+    def _device_commanded_on(self, subscription: str) -> str | None:
+        name = subscription.rpartition("/")[2]
+        return name if name != "+" and subscription == self._node.topics.of("DCMD", name) else None
 
     def _metrics_of(self, device: str) -> DeviceMetrics:
         state, output = self.devices.get(device), self._output
