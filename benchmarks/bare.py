@@ -17,7 +17,7 @@ async def poll(job, client, topic, port, origin):
     loop, period, names = asyncio.get_running_loop(), job["period"], job["names"]
     decode = a2b_hex if job["hex"] else bytes
     frames = [
-        (bytes.fromhex(request), size, slice(start, stop), struct.Struct(f"<{words}H").unpack)
+        (bytes.fromhex(request), size, slice(start, stop), struct.Struct(f"{job['order']}{words}H").unpack)
         for request, size, start, stop, words in job["frames"]
     ]
     reader, writer = await asyncio.open_connection("127.0.0.1", port)

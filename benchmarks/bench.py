@@ -43,36 +43,49 @@ class Bench:
             spread = f"{min(run.cpu for run in runs):.2f} to {max(run.cpu for run in runs):.2f}"
             print(
                 f"{label:<32} {figures.cpu:6.2f} µs/value ({spread})  {figures.delivered:9,.0f} values/s  "
-                f"{figures.mib:4.0f} MiB  start {figures.start:4.1f} s  {figures.overruns:.0f} overruns",
+                f"{figures.mib:5.1f} MiB  start {figures.start:4.1f} s  {figures.latency:5.1f} ms  "
+                f"{figures.written:6.2f} GB/day  {figures.overruns:.0f} overruns",
                 flush=True,
             )
         return self._known[workload, gateway]
 
     async def against_bare(self, label, workload, gateway="json"):
-        bare = await self.median(f"bare loop, {workload.protocol}", replace(workload, changing=True), "bare")
+        bare = await self.median(
+            f"bare loop, {workload.protocol}", replace(workload, changing=True, mixed=False), "bare"
+        )
         ours = await self.median(label, workload, gateway)
         print(f"  {ours.cpu / bare.cpu:.2f} times the bare loop")
         return ours
 
     async def json(self):
-        ours = await self.against_bare("mewtocol, JSON", MAIN)
+        ours = await self.against_bare("modbus, JSON", MAIN)
         if self._options.thingsboard:
             thingsboard.install()
             peer = await self.median("ThingsBoard gateway, Modbus", MAIN, "thingsboard")
             print(f"  {peer.cpu / ours.cpu:.0f} times ours")
 
     async def sparkplug(self):
-        await self.against_bare("mewtocol, Sparkplug", MAIN, "sparkplug")
+        await self.against_bare("modbus, Sparkplug", MAIN, "sparkplug")
 
     async def unchanged(self):
-        await self.against_bare("mewtocol, nothing changing", replace(MAIN, changing=False))
+        await self.against_bare("modbus, nothing changing", replace(MAIN, changing=False))
 
     async def protocols(self):
-        for protocol in ("micrex-sx", "sharp-jw"):
+        for protocol in ("mewtocol", "micrex-sx", "sharp-jw"):
             await self.against_bare(protocol, Workload(protocol))
         await self.median("cpl, every second", Workload("cpl", scan_ms=1000))
         await self.median("savenet, 500 tags", Workload("savenet", tags=500))
-        await self.median("mewtocol, mixed types", replace(MAIN, mixed=True))
+
+    async def mixed(self):
+        await self.against_bare("modbus, mixed types", replace(MAIN, mixed=True))
+
+    async def outputs(self):
+        one = await self.median("modbus, JSON", MAIN)
+        two = await self.median("modbus, two JSON outputs", replace(MAIN, outputs=2))
+        print(f"  {two.cpu / one.cpu:.2f} times one output")
+
+    async def disk(self):
+        await self.median("10 x 50 tags, every second", Workload(tags=50, scan_ms=1000))
 
     async def scale(self):
         for devices, tags in ((50, 100), (500, 100), (10, 1000), (10, 10_000)):
@@ -140,8 +153,9 @@ async def _drain():
         alone = await asyncio.to_thread(_paho_alone, plant.broker.port, small("9f2c41d0", 1))
         async with plant.journal() as journal:
             for _ in range(BACKLOG):
-                journal.append("d", "data", 0, small)
+                journal.append("d", "data", 1_800_000_000_000, small)
         await plant.add("d", "mewtocol", [{"name": "a", "address": "DT0"}], publish="always")
+        plant.config["mqtt"]["replay_rate"] = 0
         await plant.start(wait=False)
         await plant.metric("broker_up", at_least=1)
         samples = []
@@ -178,7 +192,19 @@ async def _slow_link(kind, query, duration):
     )
 
 
-CASES = ("json", "sparkplug", "unchanged", "protocols", "scale", "latency", "drain", "slow_links")
+CASES = (
+    "json",
+    "sparkplug",
+    "unchanged",
+    "mixed",
+    "outputs",
+    "disk",
+    "protocols",
+    "scale",
+    "latency",
+    "drain",
+    "slow_links",
+)
 
 
 async def main():

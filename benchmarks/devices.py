@@ -5,7 +5,6 @@ The simulator makes each scan frame's replies beforehand, so that two cores can 
 
 import asyncio
 import json
-import struct
 import sys
 from itertools import cycle
 
@@ -13,43 +12,31 @@ from benchmarks.workload import PHASES, Workload
 
 
 def prepared(workload):
-    simulator = workload.device.driver.simulator()
+    """A Modbus request is known without its transaction id, and its replies are kept without it."""
+    simulator, skip = workload.device.driver.simulator(), workload.id_size
     replies = {request: [] for request, _ in workload.requests()}
     for number in range(PHASES):
         for _, write, _ in workload.phase(number):
             simulator.apply(write)
         for request, made in replies.items():
-            made.append(b"".join(simulator.answer(request)))
-    return replies
+            made.append(b"".join(simulator.answer(request))[skip:])
+    return {request[skip:]: made for request, made in replies.items()}
 
 
 class Plc(asyncio.Protocol):
     def __init__(self, workload, replies):
-        self._simulator = workload.device.driver.simulator()
+        self._simulator, self._skip = workload.device.driver.simulator(), workload.id_size
         self._replies = {request: cycle(made) for request, made in replies.items()}
 
     def connection_made(self, transport):
         self._write = transport.write
 
     def data_received(self, request):
-        if request in self._replies:
-            self._write(next(self._replies[request]))
+        if replies := self._replies.get(request[self._skip :]):
+            self._write(request[: self._skip] + next(replies))
         else:
             self._simulator.tick()
             self._write(b"".join(self._simulator.answer(request)))
-
-
-class Modbus(asyncio.Protocol):
-    """Holding registers that all change at each read, for a peer that speaks none of our protocols."""
-
-    def connection_made(self, transport):
-        self._write, self._count = transport.write, 0
-
-    def data_received(self, data):
-        for transaction, unit, first, count in struct.iter_unpack(">H4xBxHH", data):
-            self._count += 1
-            head = struct.pack(">HHHBBB", transaction, 0, 3 + 2 * count, unit, 3, 2 * count)
-            self._write(head + struct.pack(">H", (self._count + first) % 65536) * count)
 
 
 async def serve(count, protocol):
@@ -60,5 +47,5 @@ async def serve(count, protocol):
 
 if __name__ == "__main__":
     case = Workload(**json.loads(sys.argv[1]))
-    made = None if case.protocol == "modbus" else prepared(case)
-    asyncio.run(serve(case.devices, Modbus if made is None else lambda: Plc(case, made)))
+    made = prepared(case)
+    asyncio.run(serve(case.devices, lambda: Plc(case, made)))

@@ -3,11 +3,12 @@
 import asyncio
 import json
 import re
+import statistics
 import sys
 import tempfile
 import time
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -32,6 +33,10 @@ class Figures:
     mib: float
     start: float
     """Seconds of CPU until the first value arrived."""
+    latency: float
+    """Median milliseconds from a scan's last reply to the subscriber."""
+    written: float
+    """Gigabytes a day, as the kernel counts what goes to the disk."""
     overruns: float = 0
 
 
@@ -39,7 +44,7 @@ class Subscriber:
     """Counts the values that arrive, and checks each of ours against what the device held."""
 
     def __init__(self, client, workload, gateway):
-        self.values, self.faults, self._seq = 0, 0, {}
+        self.values, self.faults, self._seq, self.latencies = 0, 0, {}, []
         if gateway != "thingsboard":
             phases = [{name: value for name, _, value in workload.phase(number)} for number in range(PHASES)]
             self._phases = {values["t0"]: values for values in phases}
@@ -61,7 +66,10 @@ class Subscriber:
     def _json(self, topic, payload):
         if not topic.endswith("/data"):
             return 0
-        message = orjson.loads(payload)
+        if not topic.startswith("plc/"):  # the second output's
+            return 0
+        now, message = time.time() * 1000, orjson.loads(payload)
+        self.latencies.append(now - message["ts"])
         if seq := message.get("seq"):
             self.faults += seq != self._seq.get(topic, 0) + 1
             self._seq[topic] = seq
@@ -86,9 +94,8 @@ async def fresh_plant():
 async def running(workload, gateway="json", writable=False):
     """Yields the plant and the subscriber as the first value arrives."""
     async with fresh_plant() as plant:
-        played = replace(workload, protocol="modbus") if gateway == "thingsboard" else workload
         devices = await plant.launch(
-            sys.executable, "-m", "benchmarks.devices", played, stdout=asyncio.subprocess.PIPE
+            sys.executable, "-m", "benchmarks.devices", workload, stdout=asyncio.subprocess.PIPE
         )
         ports = json.loads(await devices.stdout.readline())
         subscriber = Subscriber(plant.mqtt.client, workload, gateway)
@@ -122,6 +129,8 @@ def _configure(plant, workload, ports, gateway, writable):
             block | {"scan": f"{workload.scan_ms}ms", "tags_file": f"{n}.csv"} | workload.keys
         )
     plant.config["mqtt"]["format"], plant.config["sparkplug"] = gateway, {"group": "g"}
+    second = {"url": plant.broker.url, "client_id": "second", "prefix": "second"}
+    plant.config["outputs"] = {"second": second} if workload.outputs > 1 else {}
 
 
 def _bare_job(workload):
@@ -134,6 +143,7 @@ def _bare_job(workload):
     return {
         "frames": frames,
         "hex": is_hex,
+        "order": ">" if workload.protocol == "modbus" else "<",
         "names": list(workload.device.tags),
         "period": workload.scan_ms / 1000,
     }
@@ -157,15 +167,25 @@ async def measure(workload, gateway, seconds):
     async with running(workload, gateway) as (plant, subscriber):
         start = sum(psutil.Process(plant.process.pid).cpu_times()[:2])
         await asyncio.sleep(WARM_UP + 0.4 * workload.scan_ms / 1000)
-        before = cpu_seconds(plant.process), subscriber.values, time.monotonic()
+        process, subscriber.latencies = psutil.Process(plant.process.pid), []
+
+        def counts():
+            return (
+                cpu_seconds(process),
+                subscriber.values,
+                process.io_counters().write_bytes,
+                time.monotonic(),
+            )
+
+        before = counts()
         await asyncio.sleep(seconds)
-        after = cpu_seconds(plant.process), subscriber.values, time.monotonic()
-        cpu, values, elapsed = (end - begin for begin, end in zip(before, after, strict=True))
+        cpu, values, written, elapsed = (end - begin for begin, end in zip(before, counts(), strict=True))
+        latency, a_day = statistics.median(subscriber.latencies or [0]), written / elapsed * 86_400 / 1e9
         read = values if workload.changing and not workload.mixed else workload.values_per_second * elapsed
-        figures = Figures(cpu / read * 1e6, values / elapsed, peak_mib(plant.process), start)
+        figures = Figures(cpu / read * 1e6, values / elapsed, peak_mib(plant.process), start, latency, a_day)
         if gateway in ("json", "sparkplug"):
-            counts = re.findall(
+            overruns = re.findall(
                 r"^plc_edge_scan_overruns_total\S+ (\S+)", (await plant.get("/metrics"))[1], re.MULTILINE
             )
-            figures.overruns = sum(map(float, counts))
+            figures.overruns = sum(map(float, overruns))
     return figures

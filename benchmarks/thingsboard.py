@@ -1,4 +1,4 @@
-"""ThingsBoard gateway on the same number of devices and tags. It has none of our protocols, so Modbus."""
+"""ThingsBoard gateway on the main case."""
 
 import json
 import subprocess

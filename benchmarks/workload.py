@@ -24,12 +24,13 @@ _MIXED = [
 
 @dataclass(frozen=True)
 class Workload:
-    protocol: str = "mewtocol"
+    protocol: str = "modbus"
     devices: int = 10
     tags: int = 1000
     scan_ms: int = 100
     changing: bool = True
     mixed: bool = False
+    outputs: int = 1
 
     def __str__(self):
         return json.dumps(asdict(self))
@@ -37,6 +38,10 @@ class Workload:
     @property
     def values_per_second(self):
         return self.devices * self.tags * 1000 / self.scan_ms
+
+    @property
+    def id_size(self):
+        return 2 if self.protocol == "modbus" else 0
 
     @property
     def keys(self):
@@ -48,10 +53,11 @@ class Workload:
         if self.mixed:
             shapes = [_MIXED[n % len(_MIXED)] for n in range(self.tags)]
             return [
-                {"name": f"t{n}", "address": f"DT{2 * n}" + ".3" * (shape["type"] == "bool"), **shape}
+                {"name": f"t{n}", "address": f"HR{2 * n}" + ".3" * (shape["type"] == "bool"), **shape}
                 for n, shape in enumerate(shapes)
             ]
         address = {
+            "modbus": lambda n: f"HR{n}",
             "mewtocol": lambda n: f"FL{n}",
             "micrex-sx": lambda n: f"%MW1.{n}",
             "sharp-jw": lambda n: f"F1:{2 * n:06o}",

@@ -1,29 +1,45 @@
 """Running coroutines side by side, and waiting."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator, Awaitable, Coroutine
 from contextlib import asynccontextmanager
 from typing import Any
 
 
 class Sleeper:
-    """A sleep that can be cut short, for one task. It costs less than an Event with a timeout."""
+    """A sleep that can be cut short, for one task. It costs less than an Event with a timeout.
+
+    Most sleeps are cut short by a reply, so their timer is left to run, and serves the later ones too.
+    """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._waiter: asyncio.Future[None] | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._until = self._rings_at = math.inf
 
-    async def sleep_until(self, when: float) -> None:
-        self._waiter = self._loop.create_future()
-        timer = self._loop.call_at(when, self.wake)
-        try:
-            await self._waiter
-        finally:
-            timer.cancel()
+    def sleep_until(self, when: float) -> Awaitable[None]:
+        self._until, self._waiter = when, self._loop.create_future()
+        if when < self._rings_at:
+            self._set_timer()
+        return self._waiter
 
     def wake(self) -> None:
         if self._waiter is not None and not self._waiter.done():
             self._waiter.set_result(None)
+
+    def _set_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._rings_at, self._timer = self._until, self._loop.call_at(self._until, self._ring)
+
+    def _ring(self) -> None:
+        rang_for, self._rings_at, self._timer = self._rings_at, math.inf, None
+        if self._until <= rang_for:
+            self.wake()
+        elif self._waiter is not None and not self._waiter.done():
+            self._set_timer()
 
 
 class Wakeup:

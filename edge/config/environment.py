@@ -1,10 +1,10 @@
-"""Environment variables that look like settings of ours, and are none."""
+"""Settings from environment variables, and variables that only look like ours."""
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from difflib import get_close_matches
-from typing import get_args
+from typing import Any, get_args
 
 from pydantic import BaseModel
 
@@ -15,6 +15,27 @@ PREFIX = "PLC_EDGE_"
 
 # Kubernetes sets these for each Service whose name begins with plc-edge.
 _OF_A_SERVICE = re.compile(r".*_(SERVICE_(HOST|PORT)\w*=.*|PORT_\d+_[A-Z]+\w*=.*|PORT=(tcp|udp|sctp)://.*)")
+
+
+def with_the_environment(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """PLC_EDGE_MQTT__TLS__VERIFY overrides mqtt.tls.verify. An empty variable counts as not set."""
+    merged = dict(keys)
+    for name, value in sorted(os.environ.items(), key=lambda item: item[0].upper()):
+        path = name.lower().removeprefix(PREFIX.lower()).split("__")
+        if value and name.upper().startswith(PREFIX) and path[0] in Settings.model_fields:
+            merged = _overlaid(merged, path, value)
+    return merged
+
+
+def _overlaid(section: object, path: Sequence[str], value: str) -> dict[str, Any]:
+    """A variable's name has neither case nor dashes, so MY_CLOUD reaches the output `My-Cloud`."""
+    keys = dict(section) if isinstance(section, dict) else {}
+    key = (
+        path[0]
+        if path[0] in keys
+        else next((each for each in keys if each.lower().replace("-", "_") == path[0]), path[0])
+    )
+    return keys | {key: _overlaid(keys.get(key), path[1:], value) if path[1:] else value}
 
 
 def stray_variables() -> Iterator[str]:

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ValidationError
 from edge.clock import unknown_zone
 from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, line_of, read_document
-from edge.config.environment import PREFIX, stray_variables
+from edge.config.environment import PREFIX, stray_variables, with_the_environment
 from edge.config.outputs import objections, outputs_of, signal_objections, sparkplug_objections
 from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
@@ -112,7 +112,7 @@ def _settings(path: Path, document: Map, findings: Findings) -> Settings | None:
         key: document[key] for key in Settings.model_fields if key in document
     }
     try:
-        return _anchored(Settings(**keys), path.parent)
+        return _anchored(Settings.model_validate(with_the_environment(keys)), path.parent)
     except ValidationError as error:
         for where, message in explain(error, Settings):
             variable = PREFIX + "__".join(map(str, where)).upper()

@@ -3,11 +3,11 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema, field_validator
-from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
 from edge.links.link import parse_endpoint
 from edge.links.listening import canonical_host
@@ -39,6 +39,7 @@ TYPE_ALIASES = {alias: name for name in TYPES for alias in (name, *_TYPE_NAMES.g
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
 
+@lru_cache(512)
 def fold(text: str) -> str:
     """A keyword without its case, width and spaces."""
     return "".join((text if text.isascii() else unicodedata.normalize("NFKC", text)).lower().split())
@@ -84,7 +85,7 @@ def _bits(value: object) -> tuple[int, int]:
     return min(ends), max(ends)
 
 
-def _tag_name(name: str) -> str:
+def tag_name(name: str) -> str:
     if not name.strip() or len(name) > MAX_NAME or _CONTROL.search(name):
         raise ValueError(f"a tag's name is one line of 1 to {MAX_NAME} characters")
     return name
@@ -114,7 +115,7 @@ _Text = Annotated[str, WithJsonSchema({"type": ["string", "number"]})]
 
 
 class TagSettings(Section, validate_default=False):
-    name: Annotated[_Text, AfterValidator(_tag_name)]
+    name: Annotated[_Text, AfterValidator(tag_name)]
     """In any script, and unique within its device."""
     address: _Text
     """In the protocol's notation."""
@@ -283,11 +284,7 @@ class LogSettings(Section):
     """`json` writes one object to a line."""
 
 
-class Settings(BaseSettings, Section):
-    model_config = SettingsConfigDict(
-        env_prefix="PLC_EDGE_", env_nested_delimiter="__", enable_decoding=False, env_ignore_empty=True
-    )
-
+class Settings(Section):
     node: Name
     """This connector's name in topics."""
     data_dir: Path = Path("data")
@@ -304,35 +301,3 @@ class Settings(BaseSettings, Section):
     commands: CommandSettings = CommandSettings()
     http: HttpSettings = HttpSettings()
     log: LogSettings = LogSettings()
-
-    @classmethod
-    def settings_customise_sources(
-        cls,
-        settings_cls: type[BaseSettings],
-        init_settings: PydanticBaseSettingsSource,
-        env_settings: PydanticBaseSettingsSource,
-        dotenv_settings: PydanticBaseSettingsSource,
-        file_secret_settings: PydanticBaseSettingsSource,
-    ) -> tuple[PydanticBaseSettingsSource, ...]:
-        return env_settings, init_settings
-
-    @field_validator("outputs", mode="before")
-    @classmethod
-    def _with_the_environment(cls, outputs: object) -> object:
-        """A variable's name has neither case nor dashes, so PLC_EDGE_OUTPUTS__MY_CLOUD__… reaches
-        `My-Cloud`.
-        """
-        if not isinstance(outputs, dict):
-            return outputs
-        merged = dict(outputs)
-        for name in outputs:
-            spelt = name.lower().replace("-", "_")
-            if spelt != name and isinstance(merged.get(spelt), dict) and "url" not in merged[spelt]:
-                merged[name] = _overlaid(merged[name], merged.pop(spelt))
-        return merged
-
-
-def _overlaid(under: object, over: object) -> object:
-    if isinstance(under, dict) and isinstance(over, dict):
-        return under | {key: _overlaid(under.get(key), value) for key, value in over.items()}
-    return over

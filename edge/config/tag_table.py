@@ -50,5 +50,5 @@ class TagTable:
 
 def _meaning(tag: Tag) -> tuple[object, ...]:
     """All that decides whether a write is taken, and what it sends."""
-    shape = replace(tag.codec.shape, null_values=())
+    shape = tag.codec.shape._replace(null_values=())
     return tag.address.text, shape, tag.writable, tag.min, tag.max, tag.pulse

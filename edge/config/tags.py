@@ -1,7 +1,10 @@
 """From what a file says of a tag to the tags that a driver can read."""
 
+import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +12,7 @@ from pydantic import ValidationError
 
 from edge.config.document import Map, line_of
 from edge.config.problems import Findings, explain
-from edge.config.settings import MOST_IN_A_RANGE, TagSettings
+from edge.config.settings import MOST_IN_A_RANGE, TagSettings, tag_name
 from edge.protocols.driver import Driver
 from edge.protocols.memory import Address
 from edge.protocols.tag import Tag
@@ -65,16 +68,16 @@ class _KeyFault(ValueError):
 
 def build_tags(entry: TagEntry, rules: DeviceRules | None, findings: Findings) -> list[Tag]:
     """With no rules, since the device has mistakes of its own, only the keys are checked."""
-    label = f"tag {name}: " if isinstance(name := entry.keys.get("name"), str) else "tag: "
+    label = f"tag {given}: " if isinstance(given := entry.keys.get("name"), str) else "tag: "
     try:
-        settings = TagSettings.model_validate(entry.keys)
-        return list(_tags(settings, rules, entry.first_index)) if rules else []
+        settings, name, address = _validated(entry.keys)
+        return list(_tags(settings, name, address, rules, entry.first_index)) if rules else []
     except ValidationError as error:
         for path, message in explain(error, TagSettings):
             findings.error(entry.file, line_of(entry.keys, *path), label + message)
-        if rules and isinstance(address := entry.keys.get("address"), str):
+        if rules and isinstance(text := entry.keys.get("address"), str):
             try:
-                rules.driver.parse_address(address)
+                rules.driver.parse_address(text)
             except ValueError as fault:
                 findings.error(entry.file, line_of(entry.keys, "address"), label + str(fault))
     except ValueError as error:
@@ -85,14 +88,30 @@ def build_tags(entry: TagEntry, rules: DeviceRules | None, findings: Findings) -
 def tag_from(keys: Mapping[str, Any], rules: DeviceRules) -> Tag:
     """One tag that no file holds. Raises ValueError."""
     try:
-        return next(_tags(TagSettings.model_validate(keys), rules, 0))
+        return next(_tags(*_validated(keys), rules, 0))
     except ValidationError as error:
         raise ValueError("; ".join(message for _, message in explain(error, TagSettings))) from None
 
 
-def _tags(settings: TagSettings, rules: DeviceRules, first_index: int) -> Iterator[Tag]:
+def _validated(keys: Mapping[str, Any]) -> tuple[TagSettings, str, str]:
+    """The settings, the name and the address. Most tags differ from many others in only the last two."""
+    others = dict(keys)
+    name, address = others.pop("name", None), others.pop("address", None)
+    if isinstance(name, str) and isinstance(address, str):
+        with suppress(TypeError, ValueError):  # a list is not hashable, and a mistake is explained below
+            return _common_part(*others.items()), sys.intern(tag_name(name)), address
+    settings = TagSettings.model_validate(keys)
+    return settings, settings.name, settings.address
+
+
+@lru_cache(256)
+def _common_part(*keys: tuple[str, object]) -> TagSettings:
+    return TagSettings.model_validate({"name": "any", "address": "any", **dict(keys)})
+
+
+def _tags(settings: TagSettings, name: str, text: str, rules: DeviceRules, first_index: int) -> Iterator[Tag]:
     driver = rules.driver
-    first = driver.parse_address(settings.address)
+    first = driver.parse_address(text)
     kind = settings.type or ("bool" if first.bit is not None else first.default_type)
     if kind is None:
         raise ValueError(f"{first.text} needs a type, since {first.why_untyped}")
@@ -108,7 +127,7 @@ def _tags(settings: TagSettings, rules: DeviceRules, first_index: int) -> Iterat
         if index:
             address = _advance(first, index, cells, driver)
         tag = Tag(
-            f"{settings.name}[{first_index + index}]" if settings.count > 1 else settings.name,
+            f"{name}[{first_index + index}]" if settings.count > 1 else name,
             address,
             _codec(settings, kind, address, rules),
             settings.writable,

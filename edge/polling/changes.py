@@ -12,6 +12,8 @@ from edge.protocols.values import BadValue, Value
 from edge.state import DeviceState
 
 Unpack = Callable[[bytes], tuple[Any, ...]]
+Cooked = tuple[str, Callable[[Any], Value], float]
+"""A tag whose raw value is not its value, or that has a deadband: its name, its conversion and its margin."""
 
 
 class Changes:
@@ -25,14 +27,20 @@ class Changes:
         self.values: dict[str, Value | None] = {}
         self.errors: dict[str, str] = {}
 
-    def offer(self, tag: Tag, value: Value) -> None:
-        if not self.full and (old := self.state.values.get(tag.name)) is not None:
-            if value == old:
-                return
-            # The margin keeps 23.6 - 23.1 from counting as more than 0.5.
-            if tag.deadband and abs(value - old) <= tag.deadband * (1 + 1e-9):  # type: ignore[operator]
-                return
-        self.values[tag.name] = value
+    def offer(self, tag: Tag, cells: bytes) -> None:
+        self.offer_all([((tag.name, tag.codec.decode, _margin(tag)), cells)])
+
+    def offer_all(self, raws: Iterable[tuple[Cooked, Any]]) -> None:
+        values, published = self.values, ({} if self.full else self.state.values).get
+        for (name, convert, margin), raw in raws:
+            try:
+                value = convert(raw)
+            except BadValue as error:
+                self.bad(name, str(error))
+                continue
+            old: Any = published(name)
+            if value != old and (not margin or old is None or abs(value - old) > margin):
+                values[name] = value
 
     def bad(self, name: str, reason: str) -> None:
         if self.full or self.state.errors.get(name) != reason:
@@ -63,33 +71,35 @@ class Reader:
         plain = [placed for placed in frame.tags if not (placed.tag.codec.convert or placed.tag.deadband)]
         cooked = [placed for placed in frame.tags if placed.tag.codec.convert or placed.tag.deadband]
         self._names = [placed.tag.name for placed in plain]
-        self._cooked = [(placed.tag, placed.tag.codec.convert or int) for placed in cooked]
+        self._cooked = [(each.tag.name, each.tag.codec.convert or int, _margin(each.tag)) for each in cooked]
         self._unpack_plain = _unpacker(frame, plain)
         self._unpack_cooked = _unpacker(frame, cooked)
         self._last: bytes | str | None = None
         """The bytes last read, or the reason why there were none."""
+        self._plain: tuple[Any, ...] = ()
+        self._raw: tuple[Any, ...] = ()
 
     def forget(self) -> None:
         self._last = None
 
     def take(self, data: bytes, changes: Changes) -> None:
         last, self._last = self._last, data
-        if changes.full or not isinstance(last, bytes):
-            values = self._unpack_plain(data)
-            pairs: Iterable[tuple[str, Any]] = zip(self._names, values, strict=True)
+        if data == last and not changes.full:
+            return
+        compare = isinstance(last, bytes) and not changes.full
+        if self._names:
+            old, new = self._plain, self._unpack_plain(data)
+            pairs: Iterable[tuple[str, Any]] = zip(self._names, new, strict=False)
             if not changes.full:
-                pairs = compress(pairs, map(ne, values, map(changes.state.values.get, self._names)))
+                pairs = compress(
+                    pairs, map(ne, new, old if compare else map(changes.state.values.get, self._names))
+                )
             changes.values.update(pairs)
-            self._convert(zip(self._cooked, self._unpack_cooked(data), strict=True), changes)
-        elif data != last:
-            if self._names:
-                new = self._unpack_plain(data)
-                differs = map(ne, new, self._unpack_plain(last))
-                changes.values.update(compress(zip(self._names, new, strict=True), differs))
-            if self._cooked:
-                new = self._unpack_cooked(data)
-                differs = map(ne, new, self._unpack_cooked(last))
-                self._convert(compress(zip(self._cooked, new, strict=True), differs), changes)
+            self._plain = new
+        if self._cooked:
+            old, self._raw = self._raw, self._unpack_cooked(data)
+            raws: Iterable[Any] = zip(self._cooked, self._raw, strict=False)
+            changes.offer_all(compress(raws, map(ne, self._raw, old)) if compare else raws)
 
     def fail(self, reason: str, changes: Changes) -> None:
         last, self._last = self._last, reason
@@ -97,14 +107,10 @@ class Reader:
             for placed in self.frame.tags:
                 changes.bad(placed.tag.name, reason)
 
-    @staticmethod
-    def _convert(raws: Iterable[tuple[tuple[Tag, Callable[[Any], Value]], Any]], changes: Changes) -> None:
-        offer = changes.offer
-        for (tag, convert), raw in raws:
-            try:
-                offer(tag, convert(raw))
-            except BadValue as error:
-                changes.bad(tag.name, str(error))
+
+def _margin(tag: Tag) -> float:
+    """The deadband and a little more, which keeps 23.6 - 23.1 from counting as more than 0.5."""
+    return tag.deadband * (1 + 1e-9)
 
 
 def _unpacker(frame: Frame, tags: Sequence[Placed]) -> Unpack:

@@ -18,7 +18,6 @@ from edge.polling.reporter import Outputs, Reporter
 from edge.polling.worker import Worker
 from edge.protocols.memory import Area, Block, Write
 from edge.protocols.tag import Tag
-from edge.protocols.values import BadValue
 from edge.state import DeviceState, Presence
 from edge.storage.errors import StorageError
 from edge.tasks import first_of
@@ -64,10 +63,7 @@ class Sender:
             self._hold(write)
             for tag, cells in self._covered(write):
                 state.read_at[tag.name] = ts
-                try:
-                    changes.offer(tag, tag.codec.decode(cells))
-                except BadValue as error:
-                    changes.bad(tag.name, str(error))
+                changes.offer(tag, cells)
         self.reporter.publish(changes, ts)
         self.reporter.online()
         if changes.values:

@@ -5,11 +5,11 @@ import math
 import re
 import struct
 from collections.abc import Callable
-from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
 from functools import lru_cache
-from typing import Any, Literal
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple
 
 from edge.protocols.memory import swap_bytes
 
@@ -36,8 +36,7 @@ class NoReading(BadValue):
     """The cells hold one of the tag's `null_values`."""
 
 
-@dataclass(frozen=True, slots=True)
-class Shape:
+class Shape(NamedTuple):
     """All that decides how a tag is decoded, apart from where it lies."""
 
     type: str
@@ -135,13 +134,15 @@ class Codec:
             finish = _unless_among(self._null_raws(), finish or int)
         if shape.bits:
             finish = _of_field(shape.bits[0], self.raw_range[1], finish or int)
-        swapped = self._size > 1 and self._reorder(bytes(range(self._size))) != bytes(range(self._size))
+        order = self._reorder(bytes(range(self._size)))
+        swapped = self._size > 1 and order != bytes(range(self._size))
         if not (swapped or shape.type.startswith("float")):
             return _FORMATS[shape.type], finish
         # Floats are compared as bytes, since a NaN never equals itself and would count as a change.
-        unpack = struct.Struct("<" + _FORMATS[shape.type]).unpack
-        then, reorder = finish or int, self._reorder if swapped else bytes
-        return f"{self._size}s", lambda raw: then(unpack(reorder(raw))[0])
+        unpack, pick = struct.Struct("<" + _FORMATS[shape.type]).unpack, itemgetter(*order)
+        if finish is None:
+            return f"{self._size}s", lambda raw: unpack(bytes(pick(raw)))[0]
+        return f"{self._size}s", lambda raw: finish(unpack(bytes(pick(raw)) if swapped else raw)[0])
 
     def _null_raws(self) -> frozenset[int | float]:
         """As the cells hold them. Raises ValueError for one that they cannot."""
@@ -311,13 +312,13 @@ def _finite(number: float) -> float:
 
 def shortest_float32(number: float) -> float:
     """The shortest decimal that means this float32: 23.1, not 23.100000381469727."""
-    exact = _FLOAT32.pack(_finite(number))
-    if abs(number) < 3.4e38:  # beyond, rounding up would overflow
-        for spec in (".6g", ".7g", ".8g"):
-            short = float(format(number, spec))
-            if _FLOAT32.pack(short) == exact:
-                return short
-    return float(format(number, ".9g"))
+    if not -3.4e38 < number < 3.4e38:  # beyond, rounding up would overflow
+        return float(f"{_finite(number):.9g}")
+    exact = _FLOAT32.pack(number)
+    for spec in ("%.6g", "%.7g", "%.8g"):
+        if _FLOAT32.pack(short := float(spec % number)) == exact:
+            return short
+    return float(f"{number:.9g}")
 
 
 def _from_bcd(raw: int) -> int:

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 import secrets
 from bisect import bisect_right
 from collections.abc import AsyncIterator, Callable
@@ -36,6 +37,7 @@ FILE = "journal.db"
 _MOST_UNWRITTEN = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
 _SETTLE_WITHIN = 1.0  # deletions wait this long for a commit to ride on
 _RETRY = 1.0
+_LULL = 0.002
 _AHEAD = "ahead"  # a note that messages of this epoch may have been published and not stored
 _LINK_WAITS = 2.0  # the longest that a slow disk may hold up a link, and so a stop
 
@@ -83,6 +85,8 @@ class Journal:
         self._undo: list[tuple[int, UnitMemory, str, Fact | None]] = []
         self._waiters: list[asyncio.Future[None]] = []
         self._durably = False
+        self._lull: asyncio.TimerHandle | None = None
+        self._committed_at = -math.inf
         self._throttle = Throttle(log, 60)
 
     @property
@@ -142,6 +146,7 @@ class Journal:
                 await asyncio.sleep(_RETRY)
             else:
                 await self._due.wait()
+            self._committed_at = asyncio.get_running_loop().time()
             await self._commit()
 
     async def close(self) -> None:
@@ -163,7 +168,9 @@ class Journal:
         if self.suspended:
             self.readable_id = entry.id
             asyncio.get_running_loop().call_soon(self.on_news)
-        self._due.within(self._settings.commit)
+        if self._lull is None:
+            self._due.within(self._settings.commit)
+            self._lull = asyncio.get_running_loop().call_later(_LULL, self._look_for_a_lull, entry.id)
 
     @asynccontextmanager
     async def handover(self, memory: UnitMemory, *, holds_a_link: bool = False) -> AsyncIterator[None]:
@@ -254,6 +261,17 @@ class Journal:
         self.state.oldest = self.mistimed.true_time(*census.oldest) if census.oldest else ts
         self.state.messages = self._stored
         self._report_drop(self.places.lose(census.dropped))
+
+    def _look_for_a_lull(self, seen: int) -> None:
+        """Scans end in bursts, so a commit is due when one is over, though never sooner than
+        `commit` allows.
+        """
+        if seen == self.last_id:
+            self._lull = None
+            self._due.at(self._committed_at + self._settings.commit)
+        else:
+            self._due.within(self._settings.commit)
+            self._lull = asyncio.get_running_loop().call_later(_LULL, self._look_for_a_lull, self.last_id)
 
     async def _commit(self) -> None:
         waiters, self._waiters = self._waiters, []

@@ -1,13 +1,15 @@
 """The journal's tables, and the SQL on them. Everything here runs on the database's thread.
 
 New messages are rows of `messages`. Once they are a backlog, the oldest data moves into `blocks`. So every
-block is older than every row of data, and only events lie as rows among the blocks.
+block is older than every row of data, and only events lie as rows among the blocks. A row's payload is
+its JSON, or that in zlib's format.
 """
 
 import sqlite3
 import zlib
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import takewhile
@@ -41,6 +43,7 @@ MIGRATIONS = (
 )
 LAST_ID = 2**62
 _ROW_OVERHEAD = 64
+_SQUEEZE_BELOW = 4 * PAGE
 _READ_AHEAD, _MOST_ROWS = 256 * 1024, 2048
 
 Streams = dict[Stream, tuple[int, int]]
@@ -98,8 +101,9 @@ class Tables:
                 census.added -= len(dropped)
             else:
                 break
-        for start in range(0, len(commit.entries), 100):  # few statements, since each waits for the GIL
-            rows = commit.entries[start : start + 100]
+        new = commit.entries if needed > _SQUEEZE_BELOW else list(map(_squeezed, commit.entries))
+        for start in range(0, len(new), 100):  # few statements, since each waits for the GIL
+            rows = new[start : start + 100]
             places = ",".join(["(?,?,?,?,?)"] * len(rows))
             db.execute(f"INSERT INTO messages VALUES {places}", [each for row in rows for each in row])
         streams = [(*stream, *ends) for stream, ends in commit.streams.items()]
@@ -221,11 +225,25 @@ def _rows(db: Connection, where: str, values: Sequence[object], size: int) -> tu
     """The first rows that fit, and whether there may be more."""
     entries: list[Entry] = []
     for row in (cursor := db.execute(f"SELECT * FROM messages WHERE {where} ORDER BY id", values)):
-        entries.append(Entry._make(row))
-        if (size := size - len(row[-1])) <= 0 or len(entries) == _MOST_ROWS:
+        entries.append(_unsqueezed(Entry._make(row)))
+        if (size := size - len(entries[-1].payload)) <= 0 or len(entries) == _MOST_ROWS:
             cursor.close()
             return entries, True
     return entries, False
+
+
+def _squeezed(entry: Entry) -> Entry:
+    """A small commit then fits one page, which halves what a memory card has to write."""
+    squeezer = zlib.compressobj(1, zlib.DEFLATED, 10, 4)
+    payload = squeezer.compress(entry.payload) + squeezer.flush()
+    return entry._replace(payload=payload) if len(payload) < len(entry.payload) else entry
+
+
+def _unsqueezed(entry: Entry) -> Entry:
+    if entry.payload.startswith(b"{"):
+        return entry
+    with _as_corruption():
+        return entry._replace(payload=zlib.decompress(entry.payload))
 
 
 def _blocks_touching(db: Connection, after: int, upto: int) -> list[tuple[int, int, bytes]]:
@@ -244,10 +262,16 @@ def _block(db: Connection, last_id: int) -> Block:
 
 
 def _unpack(block: Block) -> list[Entry]:
-    try:
+    with _as_corruption():
         return block.entries()
+
+
+@contextmanager
+def _as_corruption() -> Iterator[None]:
+    try:
+        yield
     except zlib.error as error:  # SQLite checks no content, so tell it what it would have said
-        corrupt = sqlite3.DatabaseError(f"a block of messages is damaged: {error}")
+        corrupt = sqlite3.DatabaseError(f"stored messages are damaged: {error}")
         corrupt.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
         raise corrupt from error
 

@@ -13,7 +13,7 @@ class JournalSettings(Section):
     max_size: Annotated[Size, Field(ge=256 * 1024)] = written("256MiB")
     """At this size the oldest messages are dropped."""
     commit: Annotated[Duration, Field(le=0.1)] = written("50ms")
-    """How long messages gather for one commit; at most 100ms."""
+    """The longest that a message waits for its commit, and the least time between commits. At most 100ms."""
     power_safe: bool = False
     """Flush each commit to the disk, so that it survives a power cut too."""
     live_first: bool = False

@@ -56,7 +56,7 @@ def flag(cell: str) -> bool:
 
 
 def address(cell: str) -> str:
-    if _SCIENTIFIC.fullmatch(fold(cell)):
+    if cell[:1].isdigit() and _SCIENTIFIC.fullmatch(fold(cell)):
         raise ValueError(
             f"a spreadsheet has made the number {cell} of it; format the column as text and type it again"
         )

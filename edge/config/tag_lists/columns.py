@@ -174,9 +174,12 @@ class Columns:
     def _report_used(self, column: Column) -> None:
         assert column.key
         other = None
-        if column.key in readings.MAY_MISLEAD:
+        if column.key in readings.MAY_MISLEAD and fold(column.heading) != "scale" and self._cells(column):
             types, addresses = (self._beside(column, key) for key in ("type", "address"))
             other = readings.other_reading(column.key, column.heading, self._cells(column), types, addresses)
+        is_news = self._table.header.rank[0] is Evidence.WHOLE_NAMES and not key_of(column.heading)
+        if column.confirmed and not (other or is_news):
+            return
         group = [each for each in self.used if each.key in ENDS] if column.key in ENDS else [column]
         confirm = self.line(*((each, str(each.key)) for each in group))
         parts = [
@@ -189,9 +192,7 @@ class Columns:
             )
         if not column.confirmed:
             parts.append("A tag that it changes refuses writes until you confirm it.")
-        old_list = self._table.header.rank[0] is Evidence.WHOLE_NAMES
-        if len(parts) > 1 or (old_list and not key_of(column.heading)):
-            self._warn(" ".join([*parts, f"To confirm how it is read now, give the device {confirm}"]))
+        self._warn(" ".join([*parts, f"To confirm how it is read now, give the device {confirm}"]))
 
     def _warn_of_stations(self, column: Column) -> None:
         if len(stations := sorted(set(self._cells(column)))) > 1:

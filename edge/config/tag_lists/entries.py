@@ -6,7 +6,7 @@ from functools import partial
 
 from edge.config.document import Map
 from edge.config.problems import Findings
-from edge.config.settings import ListSettings, fold
+from edge.config.settings import TYPE_ALIASES, ListSettings, TagSettings, fold
 from edge.config.tag_lists import cells, exports
 from edge.config.tag_lists.columns import Column, Columns
 from edge.config.tag_lists.exports import Skipped
@@ -19,6 +19,8 @@ _NUMBERS = {
     "offset", "deadband", "min", "max", "count", "length", "divisor", "decimals",
     "decimal", "bias", "raw_low", "raw_high", "scaled_low", "scaled_high",
 }  # fmt: skip
+_OURS = TagSettings.model_fields.keys() - {"length"}
+_NOT_TEXT = {spelt for name in TYPE_ALIASES for spelt in (name, name.upper())} - {"string", "STRING"}
 _KEYWORDS = frozenset(("word_order", "byte_order", "layout"))
 _VERBATIM = frozenset(("name", "group", "writable"))
 _SPARE = {
@@ -109,6 +111,13 @@ class Entries:
 
     def _converted(self, row: Map) -> TagEntry:
         """Other tools' keys become ours. Raises Skipped or ValueError."""
+        if (
+            row.keys() <= _OURS
+            and "name" in row
+            and row.get("type", "bool") in _NOT_TEXT
+            and "[" not in row.get("address", "")
+        ):
+            return TagEntry(self._table.path, row)
         from_fpwin = row.pop("class", "").upper().startswith("VAR_") and self._may_be_fpwin
         if from_fpwin:
             exports.take_fpwin(row, row.get("name") in self._parents)
@@ -131,12 +140,9 @@ class Entries:
 
     def _is_a_tag(self, number: int, texts: Sequence[str]) -> bool:
         table, header, index = self._table, self._table.header, self._columns.index
-        filled = [text for text in texts if text.strip()]
-        address = self._text(texts, "address")
-        keys = [key for key in ("name", "address") if key in index and header.is_written]
-        if not filled or (
-            keys and all(self._text(texts, key) == header.headings[index[key]] for key in keys)
-        ):
+        filled, address = list(filter(str.strip, texts)), self._text(texts, "address")
+        is_header = header.is_written and address == header.headings[index["address"]]
+        if not filled or (is_header and self._text(texts, "name") in ("", *header.headings)):
             return False
         alone = len(filled) == 1 and "class" not in index
         if alone and not (address and self._is_address(cells.bare_address(address))):
@@ -161,10 +167,9 @@ class Entries:
 
     def _cells(self, row: Map, columns: Sequence[Column], texts: Sequence[str]) -> Map:
         for column in columns:
-            key, text = (
-                str(column.key),
-                cells.trimmed(texts[column.index]) if column.index < len(texts) else "",
-            )
+            if column.index >= len(texts) or not (text := texts[column.index]):
+                continue
+            key, text = str(column.key), cells.trimmed(text)
             if text and (key in _VERBATIM or not cells.is_placeholder(text)):
                 try:
                     row.setdefault(key, self._cell(key, text, row.line))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 
 import yaml
 
@@ -42,20 +43,33 @@ class Header:
         return replace(self, headings=[" ".join(heading.split()) for heading in headings])
 
 
-def find_header(top: Sequence[Row], keys: ListSettings, is_address: IsAddress) -> Header | None:
-    rows = [(number, texts[:200]) for number, texts in top if any(text.strip() for text in texts)]
+def find_headers(
+    tops: Mapping[str, Sequence[Row]], keys: ListSettings, is_address: IsAddress
+) -> dict[str, Header]:
+    """Among the first rows of each sheet, or of each way to split a text: those with the
+    strongest evidence.
+    """
     given = {fold(heading): key for heading, key in keys.tags_columns.items()}
-    header = rows and (
-        _by_tags_columns(rows, given, is_address)
-        or _by_whole_names(rows, is_address)
-        or _by_parts(rows, is_address)
-        or _by_addresses(rows, is_address)
-    )
-    return header.with_headings(header.headings) if header and header.line <= HEADER_WITHIN else None
+    ways: list[Callable[[Sequence[Row], IsAddress], Header | None]] = [
+        _by_whole_names,
+        _by_parts,
+        _by_addresses,
+    ]
+    if given:
+        ways.insert(0, partial(_by_tags_columns, given))
+    for way in ways:
+        found = {name: way(rows, is_address) for name, rows in tops.items() if rows}
+        if headers := {name: each for name, each in found.items() if each and each.line <= HEADER_WITHIN}:
+            return {name: each.with_headings(each.headings) for name, each in headers.items()}
+    return {}
 
 
-def _by_tags_columns(rows: Sequence[Row], given: Mapping[str, str], is_address: IsAddress) -> Header | None:
-    for number, texts in rows if given else ():
+def filled(rows: Iterable[Row]) -> list[Row]:
+    return [(number, texts[:200]) for number, texts in rows if any(map(str.strip, texts))]
+
+
+def _by_tags_columns(given: Mapping[str, str], rows: Sequence[Row], is_address: IsAddress) -> Header | None:
+    for number, texts in rows:
         meant = (given.get(fold(text)) or key_of(text) or guess(text) for text in texts)
         if given.keys() <= set(map(fold, texts)) and {"address", "place"} & set(meant):
             return Header(number, texts, (Evidence.TAGS_COLUMNS, 0))
@@ -69,7 +83,7 @@ def _by_tags_columns(rows: Sequence[Row], given: Mapping[str, str], is_address: 
 
 def _by_whole_names(rows: Sequence[Row], is_address: IsAddress) -> Header | None:
     for at, (number, texts) in enumerate(rows):
-        if {"name", "address"} <= {key_of(text) for text in texts if len(text) < 60}:
+        if len(texts) > 1 and {"name", "address"} <= {key_of(text) for text in texts if len(text) < 60}:
             return Header(number, texts, (Evidence.WHOLE_NAMES, 0))
         if len(texts) >= 5 and texts[0].strip().upper().startswith("VAR_GLOBAL"):  # FPWIN Pro writes none
             if not any(map(is_address, _below(rows[at:], 3))) and _by_parts(rows, is_address):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from edge.config.problems import ConfigError, Problem
 from edge.config.settings import ListSettings
-from edge.config.tag_lists.header import HEADER_WITHIN, Header, Row, find_header, why_none
+from edge.config.tag_lists.header import HEADER_WITHIN, Header, Row, filled, find_headers, why_none
 from edge.config.text import decode
 
 MAX_ROWS = 250_000
@@ -40,16 +40,14 @@ def read_table(path: Path, data: bytes, keys: ListSettings, is_address: Callable
     hint = _SEPARATOR_HINT.match(text)
     # Line by line, so that a stray quote in a title cannot hide the header.
     lines = list(enumerate(islice(io.StringIO(text), _LOOK_AT), 1))[bool(hint) :]
-    tops = {
-        separator: [
-            (number, next(csv.reader([line[:20_000]], delimiter=separator, skipinitialspace=True), []))
-            for number, line in lines
-        ]
-        for separator in (hint[1] if hint else _SEPARATORS)
-    }
-    found = {key: header for key, top in tops.items() if (header := find_header(top, keys, is_address))}
+    top = "".join(line for _, line in lines)
+    separators = hint[1] if hint else [each for each in _SEPARATORS if each in top] or ","
+    tops = {each: filled((number, _split(line, each)) for number, line in lines) for each in separators}
+    found = find_headers(tops, keys, is_address)
     if not found:
-        raise ConfigError(Problem(path, *why_none([row for top in tops.values() for row in top], is_address)))
+        raise ConfigError(
+            Problem(path, *why_none([row for rows in tops.values() for row in rows], is_address))
+        )
     separator = max(found, key=lambda key: found[key].rank)
     header = found[separator]
     rows = _records(path, islice(io.StringIO(text), header.line - 1, None), separator, header.line)
@@ -61,19 +59,25 @@ def read_table(path: Path, data: bytes, keys: ListSettings, is_address: Callable
 def _from_workbook(path: Path, data: bytes, keys: ListSettings, is_address: Callable[[str], bool]) -> Table:
     from edge.config.tag_lists.workbook import sheets_of
 
-    found, seen = dict[str, tuple[Header, Iterator[Row]]](), list[Row]()
-    for name, rows in sheets_of(path, data, keys.tags_sheet):
-        seen += (top := list(islice(rows, _LOOK_AT)))
-        if header := find_header(top, keys, is_address):
-            found[name] = header, chain(top[header.line - (not header.is_written) :], rows)
+    sheets = {
+        name: (list(islice(rows, _LOOK_AT)), rows) for name, rows in sheets_of(path, data, keys.tags_sheet)
+    }
+    found = find_headers({name: filled(top) for name, (top, _) in sheets.items()}, keys, is_address)
     if not found:
-        raise ConfigError(Problem(path, *why_none(seen, is_address)))
-    best = max(header.rank[0] for header, _ in found.values())
-    names = [name for name, (header, _) in found.items() if header.rank[0] == best]
-    if len(names) > 1:
-        raise ConfigError(Problem(path, None, f"sheets {', '.join(names)} all hold tags; set tags_sheet"))
-    header, below = found[names[0]]
+        raise ConfigError(
+            Problem(path, *why_none([row for top, _ in sheets.values() for row in top], is_address))
+        )
+    if len(found) > 1:
+        raise ConfigError(Problem(path, None, f"sheets {', '.join(found)} all hold tags; set tags_sheet"))
+    ((name, header),) = found.items()
+    below = chain(sheets[name][0][header.line - (not header.is_written) :], sheets[name][1])
     return Table(path, header, _limited(path, below), None)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' not in line:
+        return line.rstrip("\r\n").split(separator)
+    return next(csv.reader([line[:20_000]], delimiter=separator, skipinitialspace=True), [])
 
 
 def _records(path: Path, lines: Iterable[str], separator: str, first: int) -> Iterator[Row]:

@@ -4,7 +4,6 @@
 """
 
 import re
-from dataclasses import replace
 
 from edge.protocols.cpl.frames import CommandSet
 from edge.protocols.cpl.parameters import FIRST_PARAMETER, parameters_at
@@ -128,7 +127,7 @@ def _can_set_sign(tag: Tag) -> bool:
     shape = tag.codec.shape
     if shape.type != "uint16" or shape.bits:  # a field is a pattern of bits, like a bool
         return False
-    highest = float(codec_for(replace(shape, null_values=())).decode(b"\xff\x7f"))
+    highest = float(codec_for(shape._replace(null_values=())).decode(b"\xff\x7f"))
     if shape.scale < 0:
         return tag.min is None or tag.min < highest
     return tag.max is None or tag.max > highest

@@ -1,6 +1,6 @@
 """Journalled messages as metric values, even those from before the tags were renamed or retyped."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import orjson
@@ -9,6 +9,7 @@ from edge.state import DeviceState
 from edge.storage.entries import Entry
 from edge.storage.journal import Journal
 from edge.uplink.sparkplug.metrics import types_of
+from topics.messages import Values
 from topics.sparkplug import names
 from topics.sparkplug.schema import DataType
 from topics.sparkplug.values import holds, type_of
@@ -16,8 +17,14 @@ from topics.sparkplug.values import holds, type_of
 _NOTE = "sparkplug.types"
 
 
-def contents(entry: Entry) -> tuple[dict[str, Any], dict[str, str]]:
-    """A message's values and errors."""
+def contents(entry: Entry, newest: Iterable[tuple[int, int, Values]]) -> tuple[Values, dict[str, str]]:
+    """A message's values and errors.
+
+    A live one is among the `newest`, with its id, and need not be parsed.
+    """
+    for number, _, values in newest:
+        if number == entry.id and None not in values.values():
+            return values, {}
     message = orjson.loads(entry.payload)
     if entry.kind == "event":
         return {names.EVENTS + message["source"]: entry.payload.decode()}, {}

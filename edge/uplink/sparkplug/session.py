@@ -250,7 +250,7 @@ class Session:
         if offer is None:
             return None
         entry, done = offer.entry, partial(self._delivered, offer.done)
-        values, errors = contents(entry)
+        values, errors = contents(entry, self._node.newest.get(entry.device, {}).values())
         birth = self._born.get(entry.device)
         if self._outdated_at < math.inf and not (
             birth and birth.metrics.state is self._node.devices().get(entry.device)
