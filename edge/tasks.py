@@ -4,6 +4,7 @@ import asyncio
 import math
 from collections.abc import AsyncIterator, Awaitable, Coroutine
 from contextlib import asynccontextmanager
+from time import monotonic
 from typing import Any
 
 
@@ -100,3 +101,11 @@ async def running(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
         yield
     finally:
         await cancel(task)
+
+
+class Loop(asyncio.SelectorEventLoop):
+    """The usual loop, less one call each time that its clock is read, which is several times for
+    each frame.
+    """
+
+    time = staticmethod(monotonic)

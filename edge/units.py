@@ -19,6 +19,7 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
+        defer_build=True,
         use_attribute_docstrings=True,
         validate_default=True,
         allow_inf_nan=False,

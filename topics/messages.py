@@ -14,7 +14,7 @@ _HEAD = re.compile(rb'\{"ts":(-?\d+),"epoch":"(\w*)","seq":(\d+)')
 
 def status(online: bool, durable: bool = True) -> bytes:
     """`durable` is false while messages are published without having been journalled."""
-    return orjson.dumps({"online": online} | ({} if durable else {"durable": False}))
+    return _json({"online": online} | ({} if durable else {"durable": False}))
 
 
 def meta(
@@ -23,7 +23,7 @@ def meta(
     actions: Mapping[str, Mapping[str, Any]],
     signals: Mapping[str, Any],
 ) -> bytes:
-    return orjson.dumps({"protocol": protocol, "tags": tags, "actions": actions, **signals})
+    return _json({"protocol": protocol, "tags": tags, "actions": actions, **signals})
 
 
 def state(
@@ -43,7 +43,7 @@ def latest(ts: int, epoch: str, seq: int, values: Values, errors: Mapping[str, s
 
 
 def event(ts: int, epoch: str, seq: int, source: str, records: Sequence[Mapping[str, Any]]) -> bytes:
-    return orjson.dumps({"ts": ts, "epoch": epoch, "seq": seq, "source": source, "records": list(records)})
+    return _json({"ts": ts, "epoch": epoch, "seq": seq, "source": source, "records": list(records)})
 
 
 def tag(ts: int, value: object, error: str | None) -> bytes:
@@ -66,8 +66,13 @@ def restamped(
         "epoch": epoch or head[2].decode(),
         "seq": seq or int(head[3]),
     }
-    return orjson.dumps(stamps)[:-1] + payload[head.end() :]
+    return _json(stamps)[:-1] + payload[head.end() :]
 
 
 def _dump(message: dict[str, Any], **optional: object) -> bytes:
-    return orjson.dumps(message | {key: value for key, value in optional.items() if value})
+    return _json(message | {key: value for key, value in optional.items() if value})
+
+
+def _json(content: object) -> bytes:
+    """A copy, since orjson's own result keeps a buffer of up to twenty times its length."""
+    return memoryview(orjson.dumps(content)).tobytes()

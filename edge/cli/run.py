@@ -1,5 +1,6 @@
 import asyncio
 import gc
+import linecache
 import logging
 import signal
 from contextlib import ExitStack
@@ -20,7 +21,7 @@ from edge.connector import Connector, StartError
 from edge.reloading import Reloader, announce
 from edge.simulation.places import simulated
 from edge.simulation.recording import recording
-from edge.tasks import first_of
+from edge.tasks import Loop, first_of
 
 log = logging.getLogger(__name__)
 
@@ -62,7 +63,8 @@ def run(path: Path, shard: str | None, record: Path | None, to_simulator: bool) 
         try:
             connector = Connector(config, number, trace)
             del config  # or its tags would outlast the reload that replaces them
-            asyncio.run(_serve(connector, reloader))
+            with asyncio.Runner(loop_factory=Loop) as runner:
+                runner.run(_serve(connector, reloader))
         except StartError as error:
             raise click.ClickException(str(error)) from None
 
@@ -70,6 +72,7 @@ def run(path: Path, shard: str | None, record: Path | None, to_simulator: bool) 
 async def _serve(connector: Connector, reloader: Reloader) -> None:
     on_interrupt(connector.stop)
     asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reloader.ask)
+    linecache.clearcache()  # of the sources from which the settings took their descriptions
     gc.collect()
     gc.freeze()  # or each full collection would walk every tag, and pause the scans
     await first_of(connector.run(), reloader.run(connector))

@@ -59,11 +59,16 @@ class Channel:
     def is_open(self) -> bool:
         return self._port is not None and not self._port.lost
 
+    def is_ready(self) -> bool:
+        """Whether `ready` would have nothing to do, apart from a gap. It spares each frame a coroutine."""
+        port, self.asked_at = self._port, self.clock()
+        return not (port is None or port.lost or port.buffer or self._quiet) and self._requests > 1
+
     async def ready(
         self, timeout: float, quiet: float, gap: float, changes: bool = False, numbered: bool = False
     ) -> None:
         """Return with the link open and silent, or raise LinkDown."""
-        self.asked_at = self._loop.time()
+        self.asked_at = self.clock()
         if self._requests == 1 and self._closes_after_reply is not False:
             await self._expect_close(changes)
         if gap:
@@ -76,22 +81,23 @@ class Channel:
             await self._open(timeout)
             await self._rest(gap)
         if self._inherited:
-            self._inherited, self._quiet, self._upset = False, quiet, self._loop.time()
+            self._inherited, self._quiet, self._upset = False, quiet, self.clock()
         if self._quiet:
             await self._wait_out()
 
-    async def send(self, request: bytes, timeout: float) -> float:
-        """Return the time by which the reply must begin."""
+    def send(self, request: bytes, timeout: float) -> float:
+        """Return the time by which the reply must begin. On a link with `echo`, await `skip_echo` next."""
         port = self._connected()
         if self._trace:
             self._trace(self.link, "sent", request)
         port.write(request)
         self._request = request
         self._requests += 1
-        deadline = self._loop.time() + timeout + len(request) * self._byte_time
-        if self.link.echo and await self.receive(lambda _: len(request), deadline) != request:
+        return self.clock() + timeout + len(request) * self._byte_time
+
+    async def skip_echo(self, deadline: float) -> None:
+        if await self.receive(lambda _: len(self._request), deadline) != self._request:
             raise BadReply("the adapter's echo differs from the request; is another master on the line?")
-        return deadline
 
     async def receive(self, length: FrameLength, deadline: float) -> bytes:
         """The next whole frame. Its bytes' own time on the wire does not count against the deadline."""
@@ -99,7 +105,7 @@ class Channel:
         while True:
             if self._noise.glitches and (glitches := self._noise.before(port.buffer, self._request)):
                 self._drop(port, glitches)
-                if self._loop.time() >= deadline and not port.buffer:
+                if self.clock() >= deadline and not port.buffer:
                     raise NoReply("no reply, only noise")
             if port.buffer:
                 size = length(port.buffer)
@@ -115,7 +121,7 @@ class Channel:
                     self._closes_after_reply = True
                 raise Disconnected(port.lost, stale=stale)
             until = deadline + len(port.buffer) * self._byte_time
-            if self._loop.time() >= until:
+            if self.clock() >= until:
                 raise NoReply(
                     f"the reply stopped after {len(port.buffer)} bytes" if port.buffer else "no reply"
                 )
@@ -129,7 +135,7 @@ class Channel:
 
     async def upset(self, quiet: float) -> None:
         """Note that a reply may still be on its way, so that it cannot pass for the next one."""
-        self._quiet, self._upset = quiet, self._loop.time()
+        self._quiet, self._upset = quiet, self.clock()
         self.discard()
         # A name is looked up at each opening, and the device may be silent because it has moved.
         if self.link.kind == "tcp" or (self.link.datagrams and is_name(self.link.host)):
@@ -148,14 +154,14 @@ class Channel:
             await port.close()
 
     async def _rest(self, gap: float) -> None:
-        if (pause := self._heard + gap - self._loop.time()) > 0:
+        if (pause := self._heard + gap - self.clock()) > 0:
             await asyncio.sleep(pause)
 
     async def _expect_close(self, changes: bool) -> None:
         """Some devices close after each reply. A write that crossed that close would be `unknown`."""
         assert self._port is not None
         until = self._heard + (_CLOSES_WITHIN if self._closes_after_reply else _FIRST_CLOSE * changes)
-        while not self._port.lost and self._loop.time() < until:
+        while not self._port.lost and self.clock() < until:
             await self._port.news.sleep_until(until)
         if self._port.lost:
             self._closes_after_reply = True
@@ -163,19 +169,19 @@ class Channel:
     async def _open(self, timeout: float) -> None:
         await self.close()
         failed_at, reason = self._down
-        if self._loop.time() < failed_at + _REOPEN_AFTER:
+        if self.clock() < failed_at + _REOPEN_AFTER:
             raise LinkDown(reason)
         if self.link.spare_port:
-            await asyncio.sleep(max(0, self._upset + _SPARE_PORT_PAUSE - self._loop.time()))
+            await asyncio.sleep(max(0, self._upset + _SPARE_PORT_PAUSE - self.clock()))
         try:
             # Opening an RFC 2217 port negotiates for most of a second, whatever the device's timeout.
             async with asyncio.timeout(max(timeout, 5) if self.link.kind == "rfc2217" else timeout):
                 self._port = await self._dial(self._numbers[0])
             self.openings += 1
-            self._heard = self._loop.time()
+            self._heard = self.clock()
         except OSError as error:
             self._numbers.reverse()
-            self._down = (self._loop.time(), f"cannot open {self.link}: {describe(error)}")
+            self._down = (self.clock(), f"cannot open {self.link}: {describe(error)}")
             raise LinkDown(self._down[1]) from None
 
     async def _dial(self, number: int) -> Port:
@@ -190,14 +196,14 @@ class Channel:
     async def _wait_out(self) -> None:
         """Wait until nothing has come for the quiet time."""
         assert self._port is not None
-        give_up = self._loop.time() + self._quiet * _QUIET_ROUNDS + MAX_FRAME * self._byte_time
+        give_up = self.clock() + self._quiet * _QUIET_ROUNDS + MAX_FRAME * self._byte_time
         while not self._port.lost:
             if self._drop(self._port):
-                self._upset = self._loop.time()
-            if self._loop.time() >= self._upset + self._quiet:
+                self._upset = self.clock()
+            if self.clock() >= self._upset + self._quiet:
                 self._quiet = 0
                 return
-            if self._loop.time() > give_up:
+            if self.clock() > give_up:
                 raise LinkDown(f"{self.link} never falls silent: check for noise or another master")
             await self._port.news.sleep_until(self._upset + self._quiet)
         raise LinkDown(f"{self.link}: {self._port.lost}")
@@ -211,7 +217,7 @@ class Channel:
         frame = port.take(size)
         if self._requests == 2:
             self._closes_after_reply = False
-        self._heard = self._loop.time()
+        self._heard = self.clock()
         if self._trace:
             self._trace(self.link, "received", frame)
         return frame

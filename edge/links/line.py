@@ -113,7 +113,9 @@ class Line:
         """Send a request that has no reply and changes nothing."""
         timing = self._timing
         await self._channel.ready(timing.timeout, timing.quiet, timing.gap)
-        await self._channel.send(request, timing.timeout)
+        deadline = self._channel.send(request, timing.timeout)
+        if self._channel.link.echo:
+            await self._channel.skip_echo(deadline)
 
     async def _exchange(
         self,
@@ -127,16 +129,19 @@ class Line:
         channel, timing = self._channel, self._timing
         if changes and self.read_only:
             raise ReadOnly("this would change the device, and changes are switched off")
-        if not follow_up:
-            await channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
-        elif timing.gap:
+        if follow_up and timing.gap:
             await asyncio.sleep(timing.gap)
+        elif not follow_up and (timing.gap or not channel.is_ready()):
+            await channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
         began = self._clock()
         if changes and began > self._deadline and not (self.confirmed or self.unsure):
             raise Expired("the command expired while it waited for the link")
         self.unsure += changes
         try:
-            answer = await self._reply(length, parse, await channel.send(request, timing.timeout), numbered)
+            deadline = channel.send(request, timing.timeout)
+            if channel.link.echo:
+                await channel.skip_echo(deadline)
+            answer = await self._reply(length, parse, deadline, numbered)
         except Refused as refusal:
             self.unsure -= changes and not refusal.uncertain
             raise

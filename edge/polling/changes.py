@@ -6,6 +6,7 @@ from itertools import compress, groupby
 from operator import itemgetter, ne
 from typing import Any
 
+from edge.links.errors import BadReply
 from edge.polling.plan import Frame, Placed
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue, Value
@@ -55,7 +56,10 @@ class Changes:
     def commit(self) -> None:
         """Make these the device's values as last published."""
         state = self.state
-        state.values.update(self.values)
+        if len(self.values) == len(state.device.tags):
+            state.values = self.values
+        else:
+            state.values.update(self.values)
         if state.errors:
             for name in state.errors.keys() & self.values.keys():
                 del state.errors[name]
@@ -76,8 +80,15 @@ class Reader:
         self._unpack_cooked = _unpacker(frame, cooked)
         self._last: bytes | str | None = None
         """The bytes last read, or the reason why there were none."""
-        self._plain: tuple[Any, ...] = ()
+        self._no_flips = bytes(
+            min((struct.calcsize("<" + each.tag.codec.format) for each in plain), default=0)
+        )
         self._raw: tuple[Any, ...] = ()
+
+    def whole(self, data: bytes) -> bytes:
+        if len(data) != self.size:
+            raise BadReply(f"{len(data)} bytes came where {self.size} were asked for")
+        return data
 
     def forget(self) -> None:
         self._last = None
@@ -88,14 +99,15 @@ class Reader:
             return
         compare = isinstance(last, bytes) and not changes.full
         if self._names:
-            old, new = self._plain, self._unpack_plain(data)
+            new = self._unpack_plain(data)
             pairs: Iterable[tuple[str, Any]] = zip(self._names, new, strict=False)
-            if not changes.full:
-                pairs = compress(
-                    pairs, map(ne, new, old if compare else map(changes.state.values.get, self._names))
-                )
+            if isinstance(last, bytes) and compare:
+                # A value has changed if its bytes in `flips` are not all zero.
+                flips = (int.from_bytes(data) ^ int.from_bytes(last)).to_bytes(self.size)
+                pairs = compress(pairs, self._unpack_plain(flips)) if self._no_flips in flips else pairs
+            elif not changes.full:
+                pairs = compress(pairs, map(ne, new, map(changes.state.values.get, self._names)))
             changes.values.update(pairs)
-            self._plain = new
         if self._cooked:
             old, self._raw = self._raw, self._unpack_cooked(data)
             raws: Iterable[Any] = zip(self._cooked, self._raw, strict=False)

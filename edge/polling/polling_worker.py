@@ -74,6 +74,8 @@ class PollingWorker(Worker[Poller]):
                 rate = min(self._rates, key=_by_due)
                 if rate.due <= self._loop.time():
                     await self._scan(rate)
+                    rate = min(self._rates, key=_by_due)
+                if rate.due <= self._loop.time():
                     await asyncio.sleep(0)  # a scan that fails at once must not keep the loop
                     continue
                 if not self._jobs:

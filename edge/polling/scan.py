@@ -67,6 +67,9 @@ class Reading:
         return all(isinstance(result, bytes) for _, result in self.results)
 
 
+_NOTHING = Reading()
+
+
 class Scan:
     """The frames of one rate of one device, with what has been learnt about them."""
 
@@ -76,7 +79,7 @@ class Scan:
         self._readers = [Reader(frame) for frame in frames]
         self._refused: deque[tuple[Reader, str]] = deque()
         self._heal_after, self._scans_split = _FIRST_HEALING, 0
-        self._latest = Reading()
+        self._latest = _NOTHING
         self._guarded: dict[str, list[str]] = {}
         self._faults: dict[str, str] = {}
         for frame in frames:
@@ -88,16 +91,18 @@ class Scan:
         """Gives up on the remaining frames after `patience` in a row have had no answer."""
         self._latest = reading = Reading()
         self._heal()
-        await self._consult_guards(line, reading)
-        await self._retry_a_refused_frame(line, reading)
-        reading.results += self._refused
-        waiting, streak = deque(self._readers), 0
+        if self._guarded:
+            await self._consult_guards(line, reading)
+        if self._refused:
+            await self._retry_a_refused_frame(line, reading)
+            reading.results += self._refused
+        waiting, streak, read = deque(self._readers), 0, self._device.driver.read
         answering: list[Reader] = []
         silent: list[Reader] = []
         while waiting and not reading.gave_up:
             reader = waiting.popleft()
             try:
-                reading.results.append((reader, await self._cells(line, reader)))
+                reading.results.append((reader, reader.whole(await read(line, reader.frame.block))))
             except Exception as error:  # a driver's own fault costs one frame, like any other
                 streak = streak + 1 if is_silence(error) else 0
                 if isinstance(error, Refused) and error.address:
@@ -115,7 +120,8 @@ class Scan:
         reading.results += ((reader, reading.gave_up or "") for reader in waiting)
         # Silent frames go last next time, so that they cannot keep the others from being read.
         self._readers = [*answering, *waiting, *silent]
-        await self._consult_guards(line, reading)
+        if self._guarded:
+            await self._consult_guards(line, reading)
         return reading
 
     def apply(self, reading: Reading, changes: Changes) -> None:
@@ -137,7 +143,7 @@ class Scan:
                 changes.withhold(name)
         if reading.outdated:  # they go last next time, so that a stream of writes cannot hide them for good
             self._readers.sort(key=reading.outdated.__contains__)
-        self._latest = Reading()
+        self._latest = _NOTHING
 
     def outdate(self, writes: Sequence[Write] | None) -> None:
         """A command has cut into the scan, and changed these cells or, with None, who knows which."""
@@ -150,12 +156,6 @@ class Scan:
         """Null every tag."""
         for reader in (*self._readers, *(reader for reader, _ in self._refused)):
             reader.fail(reason, changes)
-
-    async def _cells(self, line: Line, reader: Reader) -> bytes:
-        data = await self._device.driver.read(line, reader.frame.block)
-        if len(data) != reader.size:
-            raise BadReply(f"{len(data)} bytes came where {reader.size} were asked for")
-        return data
 
     def _fail(self, reader: Reader, error: Exception, reading: Reading) -> None:
         first, *others = (placed.tag for placed in reader.frame.tags)
@@ -197,11 +197,12 @@ class Scan:
 
     async def _retry_a_refused_frame(self, line: Line, reading: Reading) -> None:
         """One per scan, so that many bad addresses cost no more than one."""
-        if not self._refused or reading.gave_up:
+        if reading.gave_up:
             return
         self._refused.rotate(-1)
         try:
-            await self._cells(line, self._refused[-1][0])
+            reader = self._refused[-1][0]
+            reader.whole(await self._device.driver.read(line, reader.frame.block))
         except Exception as error:
             if is_silence(error):
                 reading.note("reading a refused address again", error)
@@ -214,8 +215,6 @@ class Scan:
 
     async def _consult_guards(self, line: Line, reading: Reading) -> None:
         """Before and after the frames: a value is good only if the status is good on both sides of it."""
-        if not self._guarded:
-            return
         faults = dict.fromkeys(self._guarded, reading.gave_up or "")
         if not reading.gave_up:
             try:

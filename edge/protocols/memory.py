@@ -5,6 +5,7 @@ always little-endian bytes, whatever the wire makes of them.
 """
 
 import unicodedata
+from array import array
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -96,6 +97,6 @@ def tidy(address: str) -> str:
 
 
 def swap_bytes(words: bytes) -> bytes:
-    swapped = bytearray(words)
-    swapped[::2], swapped[1::2] = words[1::2], words[::2]
-    return bytes(swapped)
+    swapped = array("H", words)
+    swapped.byteswap()
+    return swapped.tobytes()

@@ -78,7 +78,7 @@ class SimulatedPlant:
                 try:
                     for frame, answer in [(each, None) for each in replay.received] if replay else messages:
                         await channel.ready(timeout, 0, 0)
-                        deadline = await channel.send(frame, timeout)
+                        deadline = channel.send(frame, timeout)
                         if answer:
                             await channel.receive(answer, deadline)
                         elif replay:

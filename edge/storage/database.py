@@ -135,7 +135,9 @@ class Database:
             ):
                 raise _Corrupt(verdict)
             self._checked = True
-            connection.executescript(f"PRAGMA journal_mode=WAL; PRAGMA secure_delete=OFF; {self._pragmas}")
+            connection.executescript(
+                f"PRAGMA journal_mode=WAL; PRAGMA secure_delete=OFF; PRAGMA cache_size=-512; {self._pragmas}"
+            )
             for number, script in enumerate(self._migrations[version:], version + 1):
                 connection.executescript(f"BEGIN; {script}; PRAGMA user_version={number}; COMMIT;")
                 connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # so that the header tells the version

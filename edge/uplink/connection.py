@@ -177,8 +177,8 @@ class Connection:
         client, sock = self._client, self._client.socket()
         assert sock is not None
         self._descriptor = sock.fileno()
-        with socket.fromfd(self._descriptor, socket.AF_INET, socket.SOCK_STREAM) as plain:
-            plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._plain = socket.fromfd(self._descriptor, socket.AF_INET, socket.SOCK_STREAM)
+        self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
         client.on_message = self._on_message
@@ -195,6 +195,7 @@ class Connection:
             self._loop.remove_reader(self._descriptor)
             self._loop.remove_writer(self._descriptor)
             self._descriptor = -1
+            self._plain.close()
 
     def _read(self) -> None:
         self._heard = self._loop.time()
@@ -214,13 +215,20 @@ class Connection:
     def _flush(self) -> None:
         self._flushing = False
         if self._descriptor >= 0:
+            self._cork(True)
             self._client.loop_write()
+            self._cork(False)
         if self._descriptor >= 0 and self._client.want_write() != self._blocked:
             self._blocked = not self._blocked
             if self._blocked:
                 self._loop.add_writer(self._descriptor, self._flush)
             else:
                 self._loop.remove_writer(self._descriptor)
+
+    def _cork(self, corked: bool) -> None:
+        """Messages that are ready together then leave together, and their answers come together."""
+        if self._descriptor >= 0 and hasattr(socket, "TCP_CORK"):
+            self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
 
     def _keep_alive(self) -> None:
         """Our own, since paho's takes a slow uplink for a dead one, and mishandles the server's

@@ -4,6 +4,7 @@
 """
 
 import re
+import sys
 
 from edge.protocols.memory import Address, Area, tidy
 from edge.protocols.modbus import frames
@@ -43,7 +44,7 @@ class Tables:
             raise ValueError(_why_not(text, tidied))
         area, number = self.areas[table], None if bit is None else int(bit)
         default_type = "bool" if area.width == 1 else "uint16"
-        return Address(format_address(area, cell, number), area, cell, number, default_type)
+        return Address(sys.intern(format_address(area, cell, number)), area, cell, number, default_type)
 
 
 def format_address(area: Area, cell: int, bit: int | None) -> str:

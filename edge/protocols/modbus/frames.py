@@ -1,7 +1,7 @@
 """Requests and replies without their framing: a function code and its data, which Modbus calls a PDU."""
 
 import struct
-from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from edge.links.errors import BadReply
@@ -52,7 +52,8 @@ class Request(NamedTuple):
         raise BadReply(f"the reply has a byte count of {reply[1]} instead of {self.data_size}")
 
 
-def read(function: int, cells: Sequence[int]) -> Request:
+@lru_cache(1024)
+def read(function: int, cells: range | tuple[int, ...]) -> Request:
     count = len(cells)
     size = (count + 7) // 8 if function in READS_OF_BITS else count * 2
     return Request(HEAD.pack(function, cells[0], count), bytes((function, size)), size)
