@@ -85,12 +85,12 @@ class Channel:
         if self._quiet:
             await self._wait_out()
 
-    def send(self, request: bytes, timeout: float) -> float:
+    def send(self, request: bytes, timeout: float, at_once: bool = True) -> float:
         """Return the time by which the reply must begin. On a link with `echo`, await `skip_echo` next."""
         port = self._connected()
         if self._trace:
             self._trace(self.link, "sent", request)
-        port.write(request)
+        (port.write if at_once else port.write_soon)(request)
         self._request = request
         self._requests += 1
         return self.clock() + timeout + len(request) * self._byte_time

@@ -138,7 +138,7 @@ class Line:
             raise Expired("the command expired while it waited for the link")
         self.unsure += changes
         try:
-            deadline = channel.send(request, timing.timeout)
+            deadline = channel.send(request, timing.timeout, at_once=changes)
             if channel.link.echo:
                 await channel.skip_echo(deadline)
             answer = await self._reply(length, parse, deadline, numbered)

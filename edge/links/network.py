@@ -25,6 +25,12 @@ class SocketPort(Port):
         self.source_port: int = sock.getsockname()[1]
         self._loop.add_reader(sock.fileno(), self._read)
 
+    def write_soon(self, data: bytes) -> None:
+        """The requests of one turn of the loop go out back to back, which costs the kernel much less."""
+        if self._loop not in _outgoing:
+            self._loop.call_soon(_write_all, self._loop)
+        _outgoing.setdefault(self._loop, []).append((self, data))
+
     def write(self, data: bytes) -> None:
         try:
             self._socket.sendall(data)
@@ -52,6 +58,14 @@ class SocketPort(Port):
             self._loop.remove_reader(self._socket.fileno())
             self._socket.close()
         self.lose(reason)
+
+
+_outgoing: dict[asyncio.AbstractEventLoop, list[tuple[SocketPort, bytes]]] = {}
+
+
+def _write_all(loop: asyncio.AbstractEventLoop) -> None:
+    for port, data in _outgoing.pop(loop):
+        port.write(data)
 
 
 async def open_socket(link: Link, port: int) -> SocketPort:

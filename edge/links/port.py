@@ -25,6 +25,10 @@ class Port(ABC):
     @abstractmethod
     def write(self, data: bytes) -> None: ...
 
+    def write_soon(self, data: bytes) -> None:
+        """For a request that changes nothing, and so may wait for the end of this turn of the loop."""
+        self.write(data)
+
     @abstractmethod
     async def close(self) -> None:
         """Return once the port can be opened again."""

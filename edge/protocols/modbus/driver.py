@@ -1,6 +1,6 @@
 """The Modbus driver."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Coroutine, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -78,15 +78,15 @@ class ModbusDriver(Driver[ModbusOptions]):
                 "use TCP if the device has it",
             )
 
-    async def read(self, line: Line, block: Block) -> bytes:
-        function, cells = READ_FUNCTIONS[block.area.name], block.cells
+    def read(self, line: Line, block: Block) -> Coroutine[Any, Any, bytes]:
+        function, cells, ask = READ_FUNCTIONS[block.area.name], block.cells, self._unit.ask
         if block.area.width == 1:
-            return frames.unpack_bits(await self._unit.ask(line, frames.read(function, cells)), len(cells))
+            return ask(line, frames.read(function, cells), lambda data: frames.unpack_bits(data, len(cells)))
         if self.options.read_pairs is None:
-            return swap_bytes(await self._unit.ask(line, frames.read(function, cells)))
+            return ask(line, frames.read(function, cells), swap_bytes)
         pairs = whole_pairs(range(cells[0], cells[-1] + 1), int(self.options.read_pairs == "odd"))
-        data = await self._unit.ask(line, frames.read(function, pairs))
-        return swap_bytes(data[2 * (cells[0] - pairs.start) :][: 2 * len(cells)])
+        wanted = slice(2 * (cells[0] - pairs.start), 2 * (cells[-1] + 1 - pairs.start))
+        return ask(line, frames.read(function, pairs), lambda data: swap_bytes(data[wanted]))
 
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         write = joined(batch)

@@ -1,6 +1,6 @@
 """Exchanges with one unit on a link."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import count
 
@@ -25,7 +25,9 @@ class Unit:
         self.has_answered = False
         self._connects = link.kind == "tcp"
 
-    async def ask(self, line: Line, request: Request, *, writes: int = 0) -> bytes:
+    async def ask(
+        self, line: Line, request: Request, decode: Callable[[bytes], bytes] = bytes, *, writes: int = 0
+    ) -> bytes:
         """The data of the reply. `writes` counts the tags that the request changes."""
         framing = self.framing
         frame = framing.wrap(request.pdu)
@@ -35,7 +37,7 @@ class Unit:
             self.has_answered = True
             if reply[0] & EXCEPTION:
                 raise codes.refusal(reply, request.pdu, writes, numbered=framing.numbered)
-            return request.data_of(reply)
+            return decode(request.data_of(reply))
 
         try:
             return await line.ask(
