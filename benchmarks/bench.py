@@ -30,30 +30,23 @@ BACKLOG = 150_000
 class Bench:
     def __init__(self, options):
         self._options = options
-        self._known = {}
+
+    async def medians(self, *cases):
+        """Each case is a label, a workload and a gateway. Their runs take turns, since shared cores drift."""
+        rounds = [
+            [await measure(workload, gateway, self._options.seconds) for _, workload, gateway in cases]
+            for _ in range(self._options.runs)
+        ]
+        return [_summary(case[0], runs) for case, runs in zip(cases, zip(*rounds, strict=True), strict=True)]
 
     async def median(self, label, workload, gateway="json"):
-        if (workload, gateway) not in self._known:
-            runs = [
-                await measure(workload, gateway, self._options.seconds) for _ in range(self._options.runs)
-            ]
-            figures = Figures(*map(statistics.median, zip(*map(astuple, runs), strict=True)))
-            figures.overruns = max(run.overruns for run in runs)
-            self._known[workload, gateway] = figures
-            spread = f"{min(run.cpu for run in runs):.2f} to {max(run.cpu for run in runs):.2f}"
-            print(
-                f"{label:<32} {figures.cpu:6.2f} µs/value ({spread})  {figures.delivered:9,.0f} values/s  "
-                f"{figures.mib:5.1f} MiB  start {figures.start:4.1f} s  {figures.latency:5.1f} ms  "
-                f"{figures.written:6.2f} GB/day  {figures.overruns:.0f} overruns",
-                flush=True,
-            )
-        return self._known[workload, gateway]
+        return (await self.medians((label, workload, gateway)))[0]
 
     async def against_bare(self, label, workload, gateway="json"):
-        bare = await self.median(
-            f"bare loop, {workload.protocol}", replace(workload, changing=True, mixed=False), "bare"
+        plain = replace(workload, changing=True, mixed=False)
+        bare, ours = await self.medians(
+            (f"bare loop, {workload.protocol}", plain, "bare"), (label, workload, gateway)
         )
-        ours = await self.median(label, workload, gateway)
         print(f"  {ours.cpu / bare.cpu:.2f} times the bare loop")
         return ours
 
@@ -80,8 +73,9 @@ class Bench:
         await self.against_bare("modbus, mixed types", replace(MAIN, mixed=True))
 
     async def outputs(self):
-        one = await self.median("modbus, JSON", MAIN)
-        two = await self.median("modbus, two JSON outputs", replace(MAIN, outputs=2))
+        one, two = await self.medians(
+            ("one JSON output", MAIN, "json"), ("two", replace(MAIN, outputs=2), "json")
+        )
         print(f"  {two.cpu / one.cpu:.2f} times one output")
 
     async def disk(self):
@@ -125,6 +119,19 @@ class Bench:
         ):
             took, least = await _slow_link(kind, query, self._options.seconds)
             print(f"{label:<32} {took:.3f} s a scan; the least is {least:.3f} s ({took / least - 1:+.1%})")
+
+
+def _summary(label, runs):
+    figures = Figures(*map(statistics.median, zip(*map(astuple, runs), strict=True)))
+    figures.overruns = max(run.overruns for run in runs)
+    spread = f"{min(run.cpu for run in runs):.2f} to {max(run.cpu for run in runs):.2f}"
+    print(
+        f"{label:<30} {figures.cpu:5.2f} µs/value ({spread}) {figures.delivered:8,.0f} values/s "
+        f"{figures.mib:6.1f} MiB  start {figures.start:3.1f} s {figures.latency:5.1f} ms "
+        f"{figures.written:6.2f} GB/day  {figures.overruns:.0f} overruns",
+        flush=True,
+    )
+    return figures
 
 
 def _paho_alone(port, payload, count=40_000):

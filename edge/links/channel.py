@@ -127,11 +127,10 @@ class Channel:
                 )
             await port.news.sleep_until(until)
 
-    def expect_nothing_more(self) -> None:
+    def has_nothing_more(self) -> bool:
         """With two replies to one request, there is no telling which is ours."""
         port = self._port
-        if port is not None and port.buffer and not self._noise.explains(port.buffer, self._request):
-            raise BadReply("more bytes came than one reply holds; is another master on the line?")
+        return port is None or not port.buffer or bool(self._noise.explains(port.buffer, self._request))
 
     async def upset(self, quiet: float) -> None:
         """Note that a reply may still be on its way, so that it cannot pass for the next one."""

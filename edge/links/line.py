@@ -25,6 +25,7 @@ T = TypeVar("T")
 _BUSY_RETRIES = 3
 _BUSY_PAUSE = 0.05
 _INTERIM_REPLIES = 5
+_TWO_REPLIES = "more bytes came than one reply holds; is another master on the line?"
 
 
 @dataclass(frozen=True, slots=True)
@@ -141,8 +142,16 @@ class Line:
             deadline = channel.send(request, timing.timeout, at_once=changes)
             if channel.link.echo:
                 await channel.skip_echo(deadline)
-            answer = await self._reply(length, parse, deadline, numbered)
+            try:
+                answer = parse(await channel.receive(length, deadline))
+            except (StillWorking, NotForMe) as other:
+                answer = await self._later_reply(other, length, parse, deadline)
+            if not (numbered or channel.has_nothing_more()):
+                raise BadReply(_TWO_REPLIES)
         except Refused as refusal:
+            if not (numbered or channel.has_nothing_more()):
+                await channel.upset(timing.quiet)
+                raise BadReply(_TWO_REPLIES) from None
             self.unsure -= changes and not refusal.uncertain
             raise
         except BaseException:  # a driver's own fault or a cancellation leaves the link out of step too
@@ -154,29 +163,29 @@ class Line:
             self._on_reply(self._clock() - began)
         return answer
 
-    async def _reply(
-        self, length: FrameLength, parse: Callable[[bytes], T], deadline: float, numbered: bool
+    async def _later_reply(
+        self,
+        other: StillWorking | NotForMe,
+        length: FrameLength,
+        parse: Callable[[bytes], T],
+        deadline: float,
     ) -> T:
-        channel, interim, foreign = self._channel, 0, None
-        while interim < _INTERIM_REPLIES:
-            try:
-                answer = parse(await channel.receive(length, deadline))
-            except StillWorking:
-                interim, deadline = interim + 1, self._clock() + self._timing.timeout
-            except NotForMe as skipped:
-                foreign = skipped
+        """The first frame that came was not the answer."""
+        interim, foreign = 0, None
+        while True:
+            if isinstance(other, NotForMe):
+                foreign = other
                 if self._clock() > deadline:
-                    raise NoReply(f"no reply, only {skipped}") from None
+                    raise NoReply(f"no reply, only {foreign}") from None
+            elif (interim := interim + 1) < _INTERIM_REPLIES:
+                deadline = self._clock() + self._timing.timeout
+            else:
+                raise NoReply("the device keeps saying that it is still working") from None
+            try:
+                return parse(await self._channel.receive(length, deadline))
+            except (StillWorking, NotForMe) as another:
+                other = another
             except NoReply as silence:
                 if foreign is None or isinstance(silence, Disconnected):
                     raise
                 raise NoReply(f"no reply, only {foreign}") from None
-            except Refused:
-                if not numbered:
-                    channel.expect_nothing_more()
-                raise
-            else:
-                if not numbered:
-                    channel.expect_nothing_more()
-                return answer
-        raise NoReply("the device keeps saying that it is still working")

@@ -20,13 +20,23 @@ Cooked = tuple[str, Callable[[Any], Value], float]
 class Changes:
     """One data message in the making. If `full`, it takes values whether they changed or not."""
 
-    __slots__ = ("errors", "full", "state", "values")
+    __slots__ = ("errors", "full", "runs", "state", "values")
 
     def __init__(self, state: DeviceState, full: bool) -> None:
         self.state = state
         self.full = full
         self.values: dict[str, Value | None] = {}
         self.errors: dict[str, str] = {}
+        self.runs: list[tuple[Sequence[str], Sequence[Value]]] = []
+        """Names and values that are all to be published, until `gather` moves them into `values`."""
+
+    def gather(self) -> None:
+        """If they are all the tags, a copy of the last values has its keys already, and need not grow."""
+        if sum(len(names) for names, _ in self.runs) == len(self.state.device.tags):
+            self.values = self.state.values.copy()
+        for names, values in self.runs:
+            self.values.update(zip(names, values, strict=False))
+        self.runs = []
 
     def offer(self, tag: Tag, cells: bytes) -> None:
         self.offer_all([((tag.name, tag.codec.decode, _margin(tag)), cells)])
@@ -99,15 +109,17 @@ class Reader:
             return
         compare = isinstance(last, bytes) and not changes.full
         if self._names:
-            new = self._unpack_plain(data)
-            pairs: Iterable[tuple[str, Any]] = zip(self._names, new, strict=False)
+            new, differs = self._unpack_plain(data), None
             if isinstance(last, bytes) and compare:
                 # A value has changed if its bytes in `flips` are not all zero.
                 flips = (int.from_bytes(data) ^ int.from_bytes(last)).to_bytes(self.size)
-                pairs = compress(pairs, self._unpack_plain(flips)) if self._no_flips in flips else pairs
+                differs = iter(self._unpack_plain(flips)) if self._no_flips in flips else None
             elif not changes.full:
-                pairs = compress(pairs, map(ne, new, map(changes.state.values.get, self._names)))
-            changes.values.update(pairs)
+                differs = map(ne, new, map(changes.state.values.get, self._names))
+            if differs:
+                changes.values.update(compress(zip(self._names, new, strict=False), differs))
+            else:
+                changes.runs.append((self._names, new))
         if self._cooked:
             old, self._raw = self._raw, self._unpack_cooked(data)
             raws: Iterable[Any] = zip(self._cooked, self._raw, strict=False)

@@ -197,7 +197,8 @@ class Poller:
                 reading.answered = True
                 if not more:
                     return
-                await between()
+                if others := between():
+                    await others
         except Exception as error:
             reading.note("collecting events", error)
 

@@ -3,7 +3,7 @@
 import asyncio
 import math
 from collections import deque
-from collections.abc import Collection, Mapping
+from collections.abc import Awaitable, Collection, Mapping
 from functools import partial
 from operator import attrgetter
 
@@ -150,7 +150,11 @@ class PollingWorker(Worker[Poller]):
             if clear.memory is state.memory and clear.failures:
                 clear.due = -math.inf
 
-    async def _between_frames(self, current: Rate) -> None:
+    def _between_frames(self, current: Rate) -> Awaitable[None] | None:
+        is_wanted = self._jobs or self._pulses.owed or self._beating or current.period > self._fastest
+        return self._let_others_in(current) if is_wanted else None
+
+    async def _let_others_in(self, current: Rate) -> None:
         """One faster scan may cut in, so a flood of those still lets `current` advance."""
         if self._jobs or self._pulses.owed or self._beating:
             await self._serve_others()

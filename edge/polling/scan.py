@@ -14,8 +14,8 @@ from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
 from edge.state import DeviceState
 
-Between = Callable[[], Awaitable[None]]
-"""Awaited after each frame, to let others use the link."""
+Between = Callable[[], Awaitable[None] | None]
+"""Called after each frame. If others are to use the link then, it gives something to await."""
 
 _FIRST_HEALING, _RAREST_HEALING = 4, 1024  # scans
 
@@ -115,8 +115,8 @@ class Scan:
             else:
                 reading.answered, streak = True, 0
                 answering.append(reader)
-            if between and waiting:
-                await between()
+            if between and waiting and (others := between()):
+                await others
         reading.results += ((reader, reading.gave_up or "") for reader in waiting)
         # Silent frames go last next time, so that they cannot keep the others from being read.
         self._readers = [*answering, *waiting, *silent]
@@ -134,6 +134,7 @@ class Scan:
                 reader.take(result, changes)
             else:
                 reader.fail(result, changes)
+        changes.gather()
         for guard, reason in reading.faults.items():
             for name in self._guarded.get(guard, ()):
                 changes.bad(name, reason)

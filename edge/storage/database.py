@@ -29,8 +29,8 @@ class _Corrupt(Exception):
 
 
 def used_bytes(db: sqlite3.Connection) -> int:
-    query = "SELECT page_count - freelist_count FROM pragma_page_count, pragma_freelist_count"
-    return int(db.execute(query).fetchone()[0]) * PAGE
+    pages, free = (db.execute(f"PRAGMA {name}_count").fetchone()[0] for name in ("page", "freelist"))
+    return int(pages - free) * PAGE
 
 
 class Database:

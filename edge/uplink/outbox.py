@@ -113,7 +113,8 @@ class Outbox:
         if offer is None:
             return None
         self._out += 1
-        return offer._replace(entry=self._journal.mistimed.true(offer.entry, offered=True))
+        entry = self._journal.mistimed.true(offer.entry, offered=True)
+        return offer if entry is offer.entry else offer._replace(entry=entry)
 
     def charge(self, packets: int) -> None:
         """The last message that was taken became this many. A consumer counts those, not our messages."""

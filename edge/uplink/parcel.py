@@ -26,7 +26,7 @@ class Refusal:
     """Whether the time has come to offer the message again."""
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Parcel:
     """One message, of any kind and format, which may take several packets."""
 

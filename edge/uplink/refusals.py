@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 _SMALLEST_LIMIT = 512
 _DOUBT_LIMIT_AFTER = 3600.0
@@ -20,8 +21,7 @@ Identity = tuple[str, Hashable]
 """A topic, and a parcel's key."""
 
 
-@dataclass(frozen=True, slots=True)
-class Sent:
+class Sent(NamedTuple):
     topic: str
     key: Hashable
     size: int

@@ -68,7 +68,8 @@ class TcpFraming(Framing):
         return tcp_length(prefix)
 
     def unwrap(self, request: bytes, reply: bytes) -> bytes:
-        self._check_sender(reply[6], reply[7], request[7])
+        if reply[6:8] != request[6:8]:
+            self._check_sender(reply[6], reply[7], request[7])
         if reply[:2] != request[:2] and self.numbered:
             raise NotForMe(
                 f"a frame with transaction id {int.from_bytes(reply[:2])} instead of "
