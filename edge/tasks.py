@@ -104,8 +104,6 @@ async def running(work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
 
 
 class Loop(asyncio.SelectorEventLoop):
-    """The usual loop, less one call each time that its clock is read, which is several times for
-    each frame.
-    """
+    """The usual loop, with one call less each time that its clock is read."""
 
     time = staticmethod(monotonic)

@@ -32,3 +32,12 @@ def test_links_between_pages_lead_somewhere():
         page.parent / target for page in pages for target in re.findall(r"\]\(([\w./-]+)[#)]", text(page))
     ]
     assert links and [link for link in links if not link.exists()] == []
+
+
+def test_links_to_sections_lead_somewhere():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
+        for target, section in re.findall(r"\]\(([\w./-]*)#([\w-]+)\)", text(page)):
+            titles = re.findall(r"^#+ (.*)", text(page.parent / target if target else page), re.MULTILINE)
+            assert section in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles], (
+                page
+            )

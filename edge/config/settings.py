@@ -210,9 +210,7 @@ class ListSettings(Section):
     tags_sheet: str | None = None
     """The sheet to read, if a workbook has several with tags."""
     tags_columns: dict[_Text, Annotated[str, BeforeValidator(_column_key)]] = Field(default_factory=dict)
-    """What headings mean, such as `{Factor: divisor}`: a tag's key, `divisor`, `decimals`, `bit`
-    or `ignore`.
-    """
+    """What headings mean, as in `{Factor: divisor}`: a tag's key, `divisor`, `decimals`, `bit`, `ignore`."""
     trust_access: bool = False
     """Let the access column of another tool's export make tags writable."""
 

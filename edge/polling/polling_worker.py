@@ -35,7 +35,9 @@ _by_due = attrgetter("due")
 
 
 class PollingWorker(Worker[Poller]):
-    """Between any two frames of a scan come, in this order: clears and watchdogs that are due, waiting
+    """Decides who has the link next.
+
+    Between any two frames of a scan come, in this order: clears and watchdogs that are due, waiting
     commands as far as their share of the time allows, and one scan of a faster rate.
     """
 

@@ -57,9 +57,7 @@ class Motion:
                 self._make_part(record)
 
     def _make_part(self, record: Record) -> None:
-        """The PLC's side of the handshake: the values first, then the trigger, and then nothing
-        until the ack.
-        """
+        """The PLC's side of the handshake: the values, then the trigger, then nothing until the ack."""
         trigger = self._get(record.trigger)
         if self._elapsed < self._records[record] + _PART_EVERY or (
             record.ack and self._get(record.ack) != trigger

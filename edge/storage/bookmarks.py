@@ -107,9 +107,7 @@ class Bookmarks:
     def release(
         self, place: Place, stream: Stream, after: int, upto: int, entry: Entry | None = None
     ) -> None:
-        """Nothing of a stream is held in this span any more: the broker has `entry`, and there is
-        no other.
-        """
+        """Nothing of a stream is held in this span any more. `entry` is its one message, if it had one."""
         place.release(stream, after, upto, entry is not None)
         if entry:
             self._delivered(place, entry)

@@ -24,9 +24,7 @@ class DataDir:
         return self.path.exists()
 
     def claim(self) -> None:
-        """Raises Unusable, or StorageError while the disk takes nothing: then call it again
-        before writing.
-        """
+        """Raises Unusable. While the disk takes nothing it raises StorageError, and may be called again."""
         with self._claiming:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)

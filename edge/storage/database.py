@@ -147,9 +147,7 @@ class Database:
         return connection
 
     def _open_to_read(self) -> sqlite3.Connection:
-        """The tables that an older format lacks are made in memory, which serves while migrations
-        only add.
-        """
+        """Tables that an older format lacks are made in memory. That serves while migrations only add."""
         address = ":memory:"
         if self.path and self.path.exists():
             # We hold the directory's lock. With no log beside the file, SQLite would try to create one.

@@ -263,9 +263,7 @@ class Journal:
         self._report_drop(self.places.lose(census.dropped))
 
     def _look_for_a_lull(self, seen: int) -> None:
-        """Scans end in bursts, so a commit is due when one is over, though never sooner than
-        `commit` allows.
-        """
+        """Scans end in bursts. A commit is due when one is over, unless the last commit was too recent."""
         if seen == self.last_id:
             self._lull = None
             self._due.at(self._committed_at + self._settings.commit)

@@ -22,9 +22,7 @@ class Held:
 
 @dataclass(slots=True, eq=False)
 class Place:
-    """A message of a device that the output takes is waiting until its id is in `done`, and may
-    then be held.
-    """
+    """A message that the output takes is waiting until its id is in `done`. After that it may be held."""
 
     name: str
     done: Ranges = field(default_factory=Ranges)
@@ -115,9 +113,7 @@ class Needs:
         return passed
 
     def would_rather_lose(self, event: Entry, data: Sequence[Entry]) -> bool:
-        """Whether an output that has had the event needs some of the data: another's backlog must
-        not cost it that.
-        """
+        """Whether some output has had the event, and still needs some of the data."""
         return any(
             place.takes(event.device)
             and not place.needs(event.id, event.stream)

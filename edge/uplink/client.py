@@ -35,9 +35,7 @@ class Client(mqtt.Client):
         return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _handle_pubackcomp(self, cmd: Literal["PUBACK", "PUBCOMP"]) -> MQTTErrorCode:
-        """paho closes on a reason code that a PUBACK may not have, and Mosquitto sends one for
-        "too large".
-        """
+        """paho closes on a reason code that a PUBACK may not have, such as Mosquitto's "too large"."""
         packet = self._in_packet["packet"]
         if len(packet) < 2:
             return MQTTErrorCode.MQTT_ERR_PROTOCOL

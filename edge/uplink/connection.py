@@ -138,9 +138,7 @@ class Connection:
         raise self._error
 
     def close(self, *, with_will: bool = True, reason: str = "closed") -> None:
-        """Without the will only if its message has been published in so many words, or we come
-        straight back.
-        """
+        """Leave the will out only if we have published its message, or come straight back."""
         if self.is_open and (self.version5 or not with_will):
             name = "Disconnect with will message" if with_will else "Normal disconnection"
             self._client.on_disconnect = None
@@ -231,9 +229,7 @@ class Connection:
             self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
 
     def _keep_alive(self) -> None:
-        """Our own, since paho's takes a slow uplink for a dead one, and mishandles the server's
-        keep-alive.
-        """
+        """paho's own takes a slow uplink for a dead one, and mishandles the server's keep-alive."""
         now, step = self._loop.time(), min(1, self.keepalive / 4)
         self._timer = self._loop.call_later(step, self._keep_alive)
         if self._pings:

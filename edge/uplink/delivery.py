@@ -188,9 +188,7 @@ class Delivery:
         return True
 
     def _waits_for_the_last(self) -> bool:
-        """What follows a refused parcel may depend on it, as data does on its birth, so it must
-        hear first.
-        """
+        """A parcel may depend on the last one, as data does on its birth, so a refusal is told first."""
         last = self._flights[-1] if self._flights else None
         return last is not None and (
             last.care is not Care.NONE

@@ -122,9 +122,7 @@ class Outputs:
         self._wake()
 
     def can_command(self, device: str, output: str | None) -> bool:
-        """Whether a command for the device could reach us now, through any output or the one that
-        is named.
-        """
+        """Whether a command could reach the device now, through any output or the one that is named."""
         return any(
             output in (None, name)
             and device in uplink.publisher.devices

@@ -76,9 +76,7 @@ class Rate:
         self.learnt, self._paused_until = None, -math.inf
 
     def _advance(self, now: float) -> None:
-        """Only a limit that holds us back is tried higher, and one that has not been met for long
-        is dropped.
-        """
+        """A limit is tried higher only if it holds us back. One that is long unmet is dropped."""
         assert self.learnt is not None
         if now > self._slowed_at + _FORGET_AFTER:
             self.learnt = None

@@ -77,9 +77,7 @@ class Publisher(ABC):
     @classmethod
     @abstractmethod
     def largest(cls, output: Output, device: Device) -> Iterable[tuple[str, int, bool]]:
-        """For `check`: each large kind of message, the most bytes that it can have, and if it can
-        be divided.
-        """
+        """For `check`: each large kind of message, its most bytes, and whether it can be divided."""
 
     @abstractmethod
     def will(self) -> Will | None: ...

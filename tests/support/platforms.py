@@ -166,9 +166,7 @@ class ThingsBoard(MqttServer):
 
 
 def _stored(text):
-    """A number becomes text if it has over 16 decimals, or is whole, beyond 64 bits and has no
-    plain point.
-    """
+    """A number becomes text with over 16 decimals, or if it is whole, over 64 bits and has no point."""
     number, plain = Decimal(text), "." in text and "e" not in text.lower()
     if number == number.to_integral_value() and not plain:
         return int(number) if -(2**63) <= number < 2**63 else text

@@ -46,9 +46,7 @@ class Header:
 def find_headers(
     tops: Mapping[str, Sequence[Row]], keys: ListSettings, is_address: IsAddress
 ) -> dict[str, Header]:
-    """Among the first rows of each sheet, or of each way to split a text: those with the
-    strongest evidence.
-    """
+    """The headers with the strongest evidence, among all sheets or all ways to split a text."""
     given = {fold(heading): key for heading, key in keys.tags_columns.items()}
     ways: list[Callable[[Sequence[Row], IsAddress], Header | None]] = [
         _by_whole_names,

@@ -162,9 +162,7 @@ class GatewayPublisher(Publisher):
         return Parcel(lambda _: [packet], done, packet.topic, device, device, again, apart=f" for {device}")
 
     def _telemetry(self, offer: Offer) -> Parcel:
-        """The platform skips nulls, so a bad tag has a key of its own, which is emptied when the
-        tag is good.
-        """
+        """The platform skips nulls, so a bad tag has a key of its own, emptied when it is good again."""
         entry, message = offer.entry, orjson.loads(offer.entry.payload)
         bad, errors, mended = self._bad.setdefault(entry.device, set()), message.get("errors", {}), set[str]()
         if entry.kind == "event":

@@ -114,9 +114,7 @@ class Requests:
     def _answer(
         self, connection: str, name: str, number: int, own_id: object, result: Mapping[str, Any]
     ) -> None:
-        """On a later connection the number may mean another request, and this one is sent again
-        if it waits.
-        """
+        """On a later connection the number may mean another request, so the answer is dropped then."""
 
         def pack(message: Mapping[str, Any]) -> Packet:
             return Packet(
