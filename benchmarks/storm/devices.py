@@ -60,7 +60,6 @@ class Victim:
         ]
         self._fault = self._rng.choice(kinds) if not self.calm and self._rng.random() < 0.02 else None
         self._count += 1
-        self.device.simulator.tick()
         # A transaction id shows that the first of two replies is the right one.
         poisoned = self._fault and (self.name, self._fault) != ("modbus-tcp", "doubled")
         if not self.calm and self._rng.random() < 0.1:
@@ -143,7 +142,7 @@ async def add_victims(plant, seed, faults):
 
 async def send_counts(plant, answered):
     """A PLC on a listening link. It sends each count until that is answered."""
-    tags = [{"name": "count", "address": "%MW1.0"}]
+    tags = [{"name": "count", "address": "W0"}]
     sender = await plant.add("sender", "micrex-sx", tags, "listen", peers=["127.0.0.1"], swap=True)
     while True:
         await asyncio.sleep(0.2)

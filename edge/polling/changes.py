@@ -32,7 +32,11 @@ class Changes:
 
     def gather(self) -> None:
         """If they are all the tags, a copy of the last values has its keys already, and need not grow."""
-        if sum(len(names) for names, _ in self.runs) == len(self.state.device.tags):
+        if (
+            self.runs
+            and not self.values
+            and sum(len(names) for names, _ in self.runs) == len(self.state.device.tags)
+        ):
             self.values = self.state.values.copy()
         for names, values in self.runs:
             self.values.update(zip(names, values, strict=False))
@@ -67,7 +71,7 @@ class Changes:
         """Make these the device's values as last published."""
         state = self.state
         if len(self.values) == len(state.device.tags):
-            state.values = self.values
+            state.values = self.values.copy()
         else:
             state.values.update(self.values)
         if state.errors:
@@ -117,10 +121,12 @@ class Reader:
             elif not changes.full:
                 differs = map(ne, new, map(changes.state.values.get, self._names))
             if differs:
+                changes.gather()
                 changes.values.update(compress(zip(self._names, new, strict=False), differs))
             else:
                 changes.runs.append((self._names, new))
         if self._cooked:
+            changes.gather()
             old, self._raw = self._raw, self._unpack_cooked(data)
             raws: Iterable[Any] = zip(self._cooked, self._raw, strict=False)
             changes.offer_all(compress(raws, map(ne, self._raw, old)) if compare else raws)
@@ -128,6 +134,7 @@ class Reader:
     def fail(self, reason: str, changes: Changes) -> None:
         last, self._last = self._last, reason
         if changes.full or last != reason:
+            changes.gather()
             for placed in self.frame.tags:
                 changes.bad(placed.tag.name, reason)
 

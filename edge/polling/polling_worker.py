@@ -77,9 +77,9 @@ class PollingWorker(Worker[Poller]):
                 if rate.due <= self._loop.time():
                     await self._scan(rate)
                     rate = min(self._rates, key=_by_due)
-                if rate.due <= self._loop.time():
-                    await asyncio.sleep(0)  # a scan that fails at once must not keep the loop
-                    continue
+                    if self._jobs or rate.due <= self._loop.time():
+                        await asyncio.sleep(0)  # a scan that fails at once must not keep the loop
+                        continue
                 if not self._jobs:
                     await self._rest(rate.due)
                 self._share.nothing_due(self._loop.time())

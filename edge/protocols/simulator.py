@@ -37,6 +37,9 @@ class Simulator(ABC):
         """For a listening link: frames that send these cells, each with its answer's length, if any."""
         return ()
 
+    def commission(self) -> None:
+        """Called once by `simulate` and `demo`: do what somebody in the plant would have done already."""
+
     def tick(self) -> None:
         """Called a few times a second by `simulate` and `demo`, for what the device does by itself."""
 

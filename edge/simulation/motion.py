@@ -19,6 +19,7 @@ class Motion:
 
     def __init__(self, device: Device, simulator: Simulator) -> None:
         self._simulator = simulator
+        simulator.commission()
         # Bits go last, so that they win over a word that holds them.
         tags = sorted(device.tags.values(), key=lambda tag: tag.address.bit is not None)
         written = {

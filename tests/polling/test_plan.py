@@ -1,5 +1,6 @@
 import math
 from itertools import combinations, product
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
@@ -113,10 +114,11 @@ def test_reading_a_frame_at_once_agrees_with_decoding_each_tag_alone(wanted, mem
     area = Area("x", 2, 100, 100, frame_cost=1000)
     tags = {each.tag.name: each for each in (placed(area, cell, **shape) for cell, shape in wanted)}
     (frame,) = plan(tags.values(), Link("tcp"))
-    reader, state = Reader(frame), DeviceState(None)
+    reader, state = Reader(frame), DeviceState(SimpleNamespace(tags=tags))
     for memory in memories:
         before, changes = (dict(state.values), dict(state.errors)), Changes(state, full=False)
         reader.take(memory[frame.block.cells.start * 2 : frame.block.cells.stop * 2], changes)
+        changes.gather()
         changes.commit()
         for name, each in tags.items():
             try:

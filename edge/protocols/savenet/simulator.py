@@ -56,6 +56,11 @@ class SavenetSimulator(Simulator):
         self._scanned: Mapping[int, str] = {}
         self._opening: dict[int, int] = {}
 
+    def commission(self) -> None:
+        """Whoever stored a map with the configurator has started the scan too."""
+        if any(self._stored_map) and not self._autostart:
+            self._set(layout.SCAN_FLAG, 1)
+
     def request_length(self, prefix: bytes) -> int | None:
         return frames.frame_length(prefix)
 

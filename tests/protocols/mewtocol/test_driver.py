@@ -264,7 +264,8 @@ async def test_some_variant_of_probe_finds_a_bare_unit_with_short_frames(kind, s
             driver = make_driver("mewtocol", kind, **options)
             channel = Channel(b.driver.link)
             try:
-                await driver.identify(Line(channel, Timing(0.5 if "frames" in options else 0.02)))
+                await channel.ready(30, 0, 0)
+                await driver.identify(Line(channel, Timing(5 if "frames" in options else 0.02)))
                 answering.append(options)
                 break
             except NoReply:

@@ -2,9 +2,9 @@
 
 from pymodbus.framer import FramerRTU
 
-from edge.commands.execute import execute
 from edge.commands.orders import check
 from edge.config.devices import link_for
+from edge.polling.execute import execute
 from edge.protocols.modbus.driver import ModbusDriver
 from edge.protocols.modbus.options import ModbusOptions
 from topics.commands import Command
