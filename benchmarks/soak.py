@@ -10,10 +10,11 @@ import tempfile
 from collections import Counter, defaultdict
 from pathlib import Path
 
-from benchmarks.storm.devices import SIGNALS, add_victims, send_counts
+from benchmarks.storm.devices import LATE, QUIET, SIGNALS, TIMEOUT, add_victims, send_counts
 from benchmarks.storm.judge import Arrivals, judge_commands, judge_json, judge_sparkplug
 from benchmarks.storm.outputs import Cloud, Main, Scada
 from edge.tasks import cancel
+from edge.units import now_ms
 from tests.support.broker import until
 from tests.support.plant import Plant
 
@@ -79,6 +80,19 @@ async def command(plant, victims, rng, sent):
         )
 
 
+async def watch_for_stalls(stalls):
+    """If this process stalls, its devices answer later than `quiet` allows, and false values are
+    its own fault.
+    """
+    clock = asyncio.get_running_loop().time
+    while True:
+        began = clock()
+        await asyncio.sleep(0.05)
+        if (stall := clock() - began) > TIMEOUT + QUIET - LATE:
+            stalls.append(stall)
+            print(f"the simulators stalled for {stall:.2f} s at {now_ms()}")
+
+
 async def settle(plant, victims):
     """With every link back, let the connector finish what it owes, and stop it."""
     for victim in victims.values():
@@ -106,11 +120,12 @@ async def soak(directory, seed, seconds):
         await asyncio.sleep(0.1)
         await plant.start()
         commanding = asyncio.create_task(command(plant, victims, random.Random(f"{seed} commands"), sent))
+        watching = asyncio.create_task(watch_for_stalls(stalls := []))
         parts = enumerate((Box(plant, victims), main, cloud, scada))
         await asyncio.gather(
             *(storm(part, random.Random(f"{seed} {n}"), faults, seconds) for n, part in parts)
         )
-        await cancel(commanding, sending)
+        await cancel(commanding, sending, watching)
         await settle(plant, victims)
         async with plant.journal() as journal:
             streams = [
@@ -134,7 +149,10 @@ async def soak(directory, seed, seconds):
             scada.subscriber.messages, places["main, at the wire"]
         )
         report["commands"] = judge_commands(places["main, at the wire"].statuses, victims, sent)
-        report["log"] = {"internal errors": plant.log.count("Traceback")}
+        report["log"] = {
+            "internal errors": plant.log.count("Traceback"),
+            "stalls of the simulators": len(stalls),
+        }
     return faults, report
 
 

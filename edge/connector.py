@@ -176,7 +176,8 @@ class Connector:
         for unit, owed in self._storage.journal.units.debts():
             if unit not in served:
                 log.warning(
-                    "%s is not configured here, and we still owe it this: %s. That is done if it returns",
+                    "%s is no longer configured here, but this still has to be done to it: %s. It "
+                    "will be done if you configure it again",
                     unit,
                     owed,
                 )

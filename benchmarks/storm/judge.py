@@ -53,6 +53,8 @@ def judge_json(arrivals, everywhere, last_seqs, victims, answered):
             "false": arrivals.false + sum(not Victim.is_true(tag, value) for _, tag, _, value in values),
         }
     )
+    for device, tag, ts, value in (each for each in values if not Victim.is_true(each[1], each[3])):
+        print(f"false: {device} {tag} is {value} at {ts}")
     totals["lost"] += len(set(answered) - {value for device, _, _, value in values if device == "sender"})
     for name, victim in victims.items():
         events = (
@@ -82,14 +84,14 @@ def judge_sparkplug(messages, arrivals):
 
 
 def judge_commands(statuses, victims, sent):
-    totals = Counter({"pulses": sum(each.pulses for each in victims.values())})
+    totals = Counter({"pulses": sum(each.pulses for each in victims.values()), "false": 0})
     totals["bits left set"] = sum(each.is_set for each in victims.values())
     for number, name in sent.items():
         runs, said = victims[name].runs[number], statuses[number]
         totals["run"] += runs > 0
         totals["run twice"] += runs > 1
         # One that was refused before its id was recorded may run at a repeat, and then has an `ok` too.
-        totals["false"] += ("ok" in said and not runs) or (
-            runs > 0 and bool(said) and said <= {"failed", "rejected"}
-        )
+        if ("ok" in said and not runs) or (runs and said and said <= {"failed", "rejected"}):
+            totals["false"] += 1
+            print(f"false: command {number} ran {runs} times on {name}, and got {said}")
     return totals

@@ -104,11 +104,14 @@ class Pulses:
             for key in starting:
                 memory.set(key, None)
             raise Rejection(
-                "unavailable", f"a pulse is not begun while the disk cannot record its end: {error}"
+                "unavailable",
+                "the pulse was not started, because the disk cannot record that the bit must be "
+                f"cleared: {error}",
             ) from None
         if starting and not memory.durable:
             log.warning(
-                "%s: there is no data_dir to note this pulse in, so a kill would leave the bit set",
+                "%s: there is no data_dir to note this pulse in, so a crash or a kill would leave "
+                "the bit set",
                 device.name,
             )
 

@@ -66,7 +66,7 @@ class Bookmarks:
                 place.devices, changed = devices, True
                 if lost := sorted(device for device in taken if not place.takes(device)):
                     log.warning(
-                        "output %s no longer takes %s, so what waited of that is given up",
+                        "output %s no longer takes %s, so their waiting messages are given up",
                         name,
                         ", ".join(lost),
                     )

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import secrets
 from bisect import bisect_right
 from collections.abc import AsyncIterator, Callable
@@ -16,6 +15,7 @@ from edge.logs import Throttle
 from edge.state import JournalState
 from edge.storage import journal_tables
 from edge.storage.bookmarks import Bookmarks
+from edge.storage.commit_timer import CommitTimer
 from edge.storage.data_dir import DataDir
 from edge.storage.database import PAGE, Database
 from edge.storage.entries import Entry, Stream
@@ -28,7 +28,6 @@ from edge.storage.ranges import Ranges
 from edge.storage.settings import JournalSettings
 from edge.storage.simulated import Simulated
 from edge.storage.unwritten import Unwritten, by_id
-from edge.tasks import Wakeup
 from edge.unit_memory import Fact, NotKept, UnitMemory
 
 log = logging.getLogger(__name__)
@@ -37,7 +36,6 @@ FILE = "journal.db"
 _MOST_UNWRITTEN = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
 _SETTLE_WITHIN = 1.0  # deletions wait this long for a commit to ride on
 _RETRY = 1.0
-_LULL = 0.002
 _AHEAD = "ahead"  # a note that messages of this epoch may have been published and not stored
 _LINK_WAITS = 2.0  # the longest that a slow disk may hold up a link, and so a stop
 
@@ -58,7 +56,7 @@ class Journal:
         self.readable_id = 0
         self.on_news: Callable[[], None] = lambda: None
         """Called when there is more to read, or the journal is suspended or recovers."""
-        self._due = Wakeup()
+        self._due = CommitTimer(settings.commit)
         self.notes = Notes(lambda: self._due.within(settings.commit))
         self.units = Units(self.notes, self if directory else None)
         self.mistimed = Mistimed(self.notes)
@@ -85,8 +83,6 @@ class Journal:
         self._undo: list[tuple[int, UnitMemory, str, Fact | None]] = []
         self._waiters: list[asyncio.Future[None]] = []
         self._durably = False
-        self._lull: asyncio.TimerHandle | None = None
-        self._committed_at = -math.inf
         self._throttle = Throttle(log, 60)
 
     @property
@@ -146,7 +142,6 @@ class Journal:
                 await asyncio.sleep(_RETRY)
             else:
                 await self._due.wait()
-            self._committed_at = asyncio.get_running_loop().time()
             await self._commit()
 
     async def close(self) -> None:
@@ -168,9 +163,7 @@ class Journal:
         if self.suspended:
             self.readable_id = entry.id
             asyncio.get_running_loop().call_soon(self.on_news)
-        if self._lull is None:
-            self._due.within(self._settings.commit)
-            self._lull = asyncio.get_running_loop().call_later(_LULL, self._look_for_a_lull, entry.id)
+        self._due.message_came()
 
     @asynccontextmanager
     async def handover(self, memory: UnitMemory, *, holds_a_link: bool = False) -> AsyncIterator[None]:
@@ -261,15 +254,6 @@ class Journal:
         self.state.oldest = self.mistimed.true_time(*census.oldest) if census.oldest else ts
         self.state.messages = self._stored
         self._report_drop(self.places.lose(census.dropped))
-
-    def _look_for_a_lull(self, seen: int) -> None:
-        """Scans end in bursts. A commit is due when one is over, unless the last commit was too recent."""
-        if seen == self.last_id:
-            self._lull = None
-            self._due.at(self._committed_at + self._settings.commit)
-        else:
-            self._due.within(self._settings.commit)
-            self._lull = asyncio.get_running_loop().call_later(_LULL, self._look_for_a_lull, self.last_id)
 
     async def _commit(self) -> None:
         waiters, self._waiters = self._waiters, []

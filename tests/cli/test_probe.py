@@ -98,6 +98,7 @@ def keys_of(block):
         ("micrex-sx", {}),
         ("cpl", {"station": 2}),
         ("sharp-jw", {}),
+        ("modbus", {"unit": 255}),
     ],
 )
 async def test_probe_finds_the_variant_and_prints_a_block(plant, protocol, keys):

@@ -9,6 +9,7 @@ from tests.support.broker import until
 from tests.support.contract import check_contract
 from tests.support.mqtt_server import MqttServer
 from tests.support.sparkplug import Host, properties
+from tests.support.storage import add
 
 JOG = {"name": "jog", "address": "R10", "writable": True, "pulse": "1min"}
 ALIVE = {"name": "alive", "address": "DT9"}
@@ -196,3 +197,17 @@ async def test_a_denied_subscription_stops_the_watchdog_of_its_own_device_alone(
     await plant.start(wait=False)
     await until(lambda: word(plc, "DT9") > 5)
     assert word(deaf, "DT9") == 0
+
+
+async def test_records_wait_in_the_plc_while_their_only_output_is_nearly_a_journal_behind(plant):
+    plant.config["journal"] = {"max_size": "256KiB"}
+    async with plant.journal() as journal:
+        add(journal, 115, size=1500, kind="event")
+    plc = await plant.add("d", "mewtocol", PART_TAGS, records=RECORDS)
+    plc.set("DT0", 1)
+    await plant.broker.stop()
+    await plant.start(wait=False)
+    await plant.logged("it is nearly full")
+    assert word(plc, "DT1") == 0
+    await plant.broker.start()
+    await until(lambda: word(plc, "DT1") == 1)
