@@ -2,6 +2,7 @@
 
 import argparse
 import asyncio
+import gc
 import json
 import random
 import signal
@@ -161,6 +162,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=300)
     arguments = parser.parse_args()
+    gc.disable()  # or collecting among all that has arrived would stall the simulators
     directory = Path(tempfile.mkdtemp(prefix="plc-edge-soak-"))
     faults, report = asyncio.run(soak(directory, arguments.seed, arguments.seconds))
     print(
