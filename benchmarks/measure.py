@@ -17,7 +17,7 @@ import psutil
 
 from benchmarks import thingsboard
 from benchmarks.workload import PHASES
-from tests.support.broker import until
+from tests.support.broker import Broker, until
 from tests.support.plant import Plant
 from topics.sparkplug.schema import Payload
 
@@ -86,7 +86,9 @@ async def fresh_plant():
     # Not the system's temporary directory, which may be in memory: the journal belongs on a disk.
     (scratch := Path(__file__).resolve().parent.parent / ".tools").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=scratch) as directory:
-        async with Plant(Path(directory)) as plant:
+        # The subscriber must see every message, even of the burst with which 500 devices start.
+        broker = partial(Broker, settings="max_queued_messages 0")
+        async with Plant(Path(directory), broker) as plant:
             yield plant
 
 

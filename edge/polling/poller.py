@@ -139,6 +139,8 @@ class Poller:
         if verdict is Verdict.MISS:
             self._miss(reading, ts, self._clock() - began if shared else 0)
             return
+        if first and not rate.full:  # connecting and preparing must not make the second scan late
+            rate.due = max(rate.due, self._next(self._clock(), rate.period))
         self._publish(rate, reading, ts, full)
         self.state.scans.observe(self._clock() - began)
         self.state.overruns += not first and self._clock() > self._next(due, rate.period)

@@ -490,3 +490,13 @@ async def test_a_device_that_reads_few_cells_at_once_gets_no_longer_frame():
         await sleep(0.5)
     sizes = [int(each[-8:-3]) - int(each[-13:-8]) + 1 for each in reads(rig)]
     assert sorted(sizes) == [2, 4, 4]
+
+
+@virtual_time
+async def test_a_slow_first_scan_does_not_make_an_overrun_of_the_second():
+    async with polling(device_of([A], scan="100ms", status_scan=0)) as rig:
+        rig.latency = 0.35
+        await sleep(0.1)
+        rig.latency = 0.001
+        await sleep(2)
+    assert (rig.states["d"].overruns, len(reads(rig)) > 15) == (0, True)
