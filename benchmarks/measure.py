@@ -47,7 +47,7 @@ class Subscriber:
         self.values, self.faults, self._seq, self.latencies = 0, 0, {}, []
         if gateway != "thingsboard":
             phases = [{name: value for name, _, value in workload.phase(number)} for number in range(PHASES)]
-            self._phases = {values["t0"]: values for values in phases}
+            self._phases = {values["t1"]: values for values in phases}
         self._count = {"thingsboard": partial(thingsboard.count, client), "sparkplug": self._sparkplug}.get(
             gateway, self._json
         )
@@ -60,7 +60,7 @@ class Subscriber:
             self._others(client, data, message)
 
     def _check(self, values):
-        self.faults += not values.items() <= self._phases.get(values.get("t0"), {}).items()
+        self.faults += not values.items() <= self._phases.get(values.get("t1"), {}).items()
         return len(values)
 
     def _json(self, topic, payload):

@@ -15,7 +15,9 @@ class Arrivals:
         for topic, payload in messages:
             device, _, kind = topic.removeprefix("plc/n/").partition("/")
             if kind == "result":
-                self.statuses[(result := json.loads(payload))["id"]].add(result["status"])
+                result = json.loads(payload)
+                if result.get("error", {}).get("code") != "unavailable":  # which says to try the id again
+                    self.statuses[result["id"]].add(result["status"])
             elif kind in ("data", "event"):
                 self._take(device, kind, json.loads(payload))
 
