@@ -1,3 +1,4 @@
+import asyncio
 import signal
 import sqlite3
 from contextlib import closing
@@ -196,3 +197,14 @@ async def test_what_a_plc_was_told_has_arrived_survives_a_kill_and_strangers_get
     await plant.start()
     await plant.mqtt.wait(DATA, lambda data: data["seq"] == 3)
     assert [data["values"]["a"] for data in plant.mqtt.payloads(DATA)] == [None, 2, None]
+
+
+async def test_a_plc_that_sends_gets_no_answer_while_the_disk_takes_nothing(plant):
+    tags = [{"name": "count", "address": "W0"}]
+    plc = await plant.add("d", "micrex-sx", tags, "listen", peers=["127.0.0.1"])
+    await plant.start()
+    plant.jam_disk()
+    reader, writer = await asyncio.open_connection("127.0.0.1", plc.driver.link.port)
+    writer.write(bytes.fromhex("6000 0100 0100"))
+    assert await reader.read(2) == b""
+    writer.close()

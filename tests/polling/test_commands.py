@@ -94,3 +94,13 @@ async def test_scans_cut_into_a_long_read_and_later_commands_do_not():
         assert (await writing).status == "ok"
         assert rig.history("speed").count(0) > 15
         assert not any(b"#WD" in request for request in rig.requests[:100])
+
+
+@virtual_time
+async def test_a_command_for_an_offline_device_fails_and_sends_nothing():
+    async with polling(device_of([SPEED])) as rig:
+        rig.silent = {"d"}
+        await sleep(10)
+        rig.silent = set()
+        outcome = await rig.command("write", {"values": {"speed": 1}})
+    assert (outcome.status, outcome.code, written(rig)) == ("failed", "offline", [])

@@ -2,10 +2,12 @@
 
 import random
 from asyncio import sleep
+from types import SimpleNamespace
 
 import pytest
 
 from edge.storage.errors import StorageError
+from tests.protocols.disk import Disk
 from tests.support.virtual import device_of, polling, virtual_time
 
 TAGS = [
@@ -156,3 +158,16 @@ async def test_two_fields_of_one_word_both_tell_parts_apart():
             make(rig, 1, serial)
             await sleep(3)
     assert [each["values"]["low"] for each in rig.events] == [1, 2]
+
+
+@virtual_time
+async def test_no_ack_is_written_until_what_we_remember_is_on_the_disk():
+    async with polling(machine()) as rig:
+        disk = Disk(SimpleNamespace(), "full")
+        rig.states["d"].memory._keeper = disk
+        make(rig, 1)
+        await sleep(2)
+        assert rig.get("DT1") == 0
+        disk.fault = None
+        await sleep(2)
+    assert (parts(rig), rig.get("DT1")) == ([(1, 1)], 1)
