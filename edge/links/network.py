@@ -95,7 +95,8 @@ async def _connect(link: Link, sock: socket.socket, address: Any) -> SocketPort:
             # Closing resets: an unsent write dies with the socket instead of arriving late, a device with
             # one connection is free at once, and no TIME_WAIT holds a fixed source port.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        if link.source_port or link.source_host:
+        # A port that `connect` picks may be shared with other connections, and then cannot be bound again.
+        if link.source_port or link.source_host or link.keeps_source_port:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             sock.bind((link.source_host, link.source_port or 0))
         await asyncio.get_running_loop().sock_connect(sock, address)
