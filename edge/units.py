@@ -66,3 +66,8 @@ _DURATION_SCHEMA = WithJsonSchema(
 Duration = Annotated[float, BeforeValidator(parse_duration), _DURATION_SCHEMA]
 Period = Annotated[float, Field(ge=0.001), BeforeValidator(parse_duration), _DURATION_SCHEMA]
 Size = Annotated[int, BeforeValidator(_parse_size), WithJsonSchema({"type": ["string", "integer"]})]
+
+
+def one_or_several(value: object) -> object:
+    """For a key that takes a list, and also a single name without brackets."""
+    return [value] if isinstance(value, str) else value

@@ -15,7 +15,7 @@ from edge.protocols.registry import PROTOCOLS
 from edge.protocols.values import TYPES, Order
 from edge.storage.settings import JournalSettings
 from edge.suggestions import suggestion
-from edge.units import Duration, Period, Section, written
+from edge.units import Duration, Period, Section, one_or_several, written
 from edge.uplink.settings import MqttSettings, Name, OutputSettings, SparkplugSettings
 from topics.names import MAX_NAME
 
@@ -104,10 +104,6 @@ def _listen(text: str) -> str:
     return text
 
 
-def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
-
-
 Number = Annotated[int | float, BeforeValidator(_number), WithJsonSchema({"type": "number"})]
 _Type = Annotated[str, BeforeValidator(_type), WithJsonSchema({"type": "string", "examples": list(TYPES)})]
 _Protocol = Annotated[str, BeforeValidator(_protocol), WithJsonSchema({"enum": list(PROTOCOLS)})]
@@ -176,7 +172,7 @@ class RecordSettings(Section):
     """The `source` of its events."""
     trigger: _Text
     """The tag that says that a record is ready: a counter, or a bool."""
-    tags: Annotated[tuple[_Text, ...], BeforeValidator(_listed), Field(min_length=1)]
+    tags: Annotated[tuple[_Text, ...], BeforeValidator(one_or_several), Field(min_length=1)]
     """The tags that make up the record."""
     ack: _Text | None = None
     """The tag to which the trigger's value is written once the record is in the journal."""
@@ -244,7 +240,7 @@ class _PollingSettings(Section):
     """`on_change`, or on a listening link `always`."""
     heartbeat: Period = written("60s")
     """How often all values are published, freshly read."""
-    allow: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    allow: Annotated[tuple[str, ...], BeforeValidator(one_or_several)] = ()
     """The actions that commands may ask for, such as `start` and `stop`."""
     verify: bool = False
     """Read every write back."""
@@ -252,7 +248,7 @@ class _PollingSettings(Section):
     records: tuple[RecordSettings, ...] = ()
     """Records to take, such as one for each part. Each has `name`, `trigger`, `tags` and, best, an `ack`."""
     peers: Annotated[
-        tuple[Annotated[str, AfterValidator(canonical_host)], ...], BeforeValidator(_listed)
+        tuple[Annotated[str, AfterValidator(canonical_host)], ...], BeforeValidator(one_or_several)
     ] = ()
     """On a listening link, the IP addresses from which this device may send."""
     shard: Annotated[int, Field(ge=0)] | None = None

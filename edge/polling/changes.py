@@ -111,12 +111,12 @@ class Reader:
         last, self._last = self._last, data
         if data == last and not changes.full:
             return
-        compare = isinstance(last, bytes) and not changes.full
+        before = last if isinstance(last, bytes) and not changes.full else None
         if self._names:
             new, differs = self._unpack_plain(data), None
-            if isinstance(last, bytes) and compare:
+            if before is not None:
                 # A value has changed if its bytes in `flips` are not all zero.
-                flips = (int.from_bytes(data) ^ int.from_bytes(last)).to_bytes(self.size)
+                flips = (int.from_bytes(data) ^ int.from_bytes(before)).to_bytes(self.size)
                 differs = iter(self._unpack_plain(flips)) if self._no_flips in flips else None
             elif not changes.full:
                 differs = map(ne, new, map(changes.state.values.get, self._names))
@@ -129,7 +129,7 @@ class Reader:
             changes.gather()
             old, self._raw = self._raw, self._unpack_cooked(data)
             raws: Iterable[Any] = zip(self._cooked, self._raw, strict=False)
-            changes.offer_all(compress(raws, map(ne, self._raw, old)) if compare else raws)
+            changes.offer_all(raws if before is None else compress(raws, map(ne, self._raw, old)))
 
     def fail(self, reason: str, changes: Changes) -> None:
         last, self._last = self._last, reason

@@ -9,7 +9,7 @@ from urllib.parse import unquote, urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, SecretStr, WithJsonSchema, model_validator
 
 from edge.links.link import format_endpoint
-from edge.units import Duration, Section, Size, written
+from edge.units import Duration, Section, Size, one_or_several, written
 from edge.uplink.platforms import PLATFORMS
 from topics.names import check_level
 
@@ -85,10 +85,6 @@ def _prefix(prefix: str) -> str:
     return _levels(prefix)
 
 
-def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
-
-
 def _platform(name: str) -> str:
     if name not in PLATFORMS:
         raise ValueError(f"unknown platform {name!r}; the platforms are {', '.join(PLATFORMS)}")
@@ -138,7 +134,7 @@ class MqttSettings(Section):
     """Replaces `plc/<node>` in the JSON topics."""
     data_prefix: Annotated[str, AfterValidator(_levels)] | None = None
     """Replaces the prefix for `data` and `event` alone."""
-    devices: Annotated[tuple[str, ...], BeforeValidator(_listed), Field(min_length=1)] | None = None
+    devices: Annotated[tuple[str, ...], BeforeValidator(one_or_several), Field(min_length=1)] | None = None
     """The devices that this output sees and may command. By default it has all of them."""
     commands: bool = True
     """Whether this output takes commands."""

@@ -68,10 +68,13 @@ class Broker:
             f"set_tcp_nodelay true\nlog_dest none\nlistener {self.port} 127.0.0.1\nallow_anonymous true\n"
             f"{self.settings}\n"
         )
+        await self._launch(program)
+
+    async def _launch(self, program):
         self.process = await asyncio.create_subprocess_exec(
             program, "-c", self._path, stderr=asyncio.subprocess.DEVNULL
         )
-        await until(lambda: accepts(self.port), lambda: "Mosquitto did not start")
+        await until(lambda: accepts(self.port), lambda: f"{program} did not start")
 
     async def stop(self):
         if self.process.returncode is None:
@@ -98,10 +101,7 @@ class Nats(Broker):
             f'{{store_dir: "{self._path}.d"}}\n'
             f'mqtt {{listen: "127.0.0.1:{self.port}"}}\n{self.settings}\n'
         )
-        self.process = await asyncio.create_subprocess_exec(
-            program, "-c", self._path, stderr=asyncio.subprocess.DEVNULL
-        )
-        await until(lambda: accepts(self.port), lambda: "nats-server did not start")
+        await self._launch(program)
 
 
 class Listener:
