@@ -2,9 +2,9 @@
 
 import os
 import re
-import time
 from pathlib import Path
 
+from edge.machine import machine
 from edge.units import now_ms
 
 EARLIEST_MS = 1_796_083_200_000
@@ -19,7 +19,7 @@ def is_plausible(ts: int) -> bool:
 
 def offset_ms() -> int:
     """The wall clock less the monotonic one. It stays as it is until somebody sets the clock."""
-    return now_ms() - time.monotonic_ns() // 1_000_000
+    return now_ms() - int(machine().monotonic() * 1000)
 
 
 def step_since(offset: int) -> int:

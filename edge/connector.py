@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import time
 from collections.abc import Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
@@ -15,6 +14,10 @@ from edge.config.outputs import outputs_of
 from edge.links.channel import Trace
 from edge.links.link import Link, parse_endpoint
 from edge.links.network import describe
+from edge.machine import machine
+from edge.outputs.mqtt.dialling import Dialler
+from edge.outputs.output import Output
+from edge.outputs.outputs import Outputs
 from edge.polling.listening_worker import ListeningWorker
 from edge.polling.polling_worker import PollingWorker
 from edge.polling.worker import Worker
@@ -23,8 +26,6 @@ from edge.storage.errors import StorageError, Unusable
 from edge.storage.storage import Storage
 from edge.tasks import cancel, first_of
 from edge.units import now_ms
-from edge.uplink.output import Output
-from edge.uplink.outputs import Outputs
 from edge.web.server import serving
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ class Connector:
         self._trace = trace
         self._storage = Storage(config.directory(shard), config.settings.journal, self.live.journal)
         self._gate = Gate(self.live, self._storage.ledger, config.settings.commands.max_wait)
-        self._outputs = Outputs(self._storage.journal, self.live, self._gate, self._start)
+        self._outputs = Outputs(self._storage.journal, self.live, self._gate, self._start, Dialler().dial)
         self._workers: dict[Link, tuple[Worker[Any], asyncio.Task[None]]] = {}
         self._origin = 0.0
         self._stopping = asyncio.Event()
@@ -208,7 +209,7 @@ class Connector:
                 "the clock is not set. Commands with `expires` are refused, and times are corrected later"
             )
         while True:
-            live.loop_seen = time.monotonic()
+            live.loop_seen = machine().monotonic()
             stuck = next((link for link, (worker, _) in self._workers.items() if worker.stuck), None)
             live.stuck = f"the worker of {stuck} is stuck" if stuck else self._storage.hangs()
             if not stuck:  # a restart would not mend a disk

@@ -6,7 +6,6 @@ import re
 import select
 import sys
 import threading
-import time
 from collections import deque
 from collections.abc import Hashable
 from contextlib import suppress
@@ -14,6 +13,8 @@ from datetime import UTC, datetime
 from functools import cache
 
 import orjson
+
+from edge.machine import machine
 
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\ud800-\udfff]")
 _MOST_WAITING = 2**20  # bytes of lines that nobody has read yet
@@ -129,7 +130,7 @@ class Throttle:
     def log(
         self, kind: Hashable, message: str, level: int = logging.WARNING, trace: Exception | None = None
     ) -> bool:
-        now = time.monotonic()
+        now = machine().monotonic()
         quiet_until, held = self._seen.get(kind, (now, 0))
         if now < quiet_until:
             self._seen[kind] = (quiet_until, held + 1)

@@ -1,6 +1,5 @@
 """What the connector knows right now. The loop writes it; publishers, metrics and the page read it."""
 
-import time
 from bisect import bisect_left
 from collections import Counter, deque
 from collections.abc import Hashable, Mapping
@@ -8,6 +7,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+from edge.machine import machine
 from edge.protocols.device import Device
 from edge.protocols.driver import Mode
 from edge.protocols.values import Value
@@ -115,7 +115,7 @@ class OutputState:
 
     @property
     def stalled_for(self) -> float:
-        return time.monotonic() - since if (since := self.stalled_since) else 0
+        return machine().monotonic() - since if (since := self.stalled_since) else 0
 
 
 @dataclass(slots=True)
@@ -134,6 +134,6 @@ class LiveState:
     """Commands that named no device of ours."""
     config_error: str | None = None
     ready: bool = False
-    loop_seen: float = field(default_factory=time.monotonic)
+    loop_seen: float = field(default_factory=lambda: machine().monotonic())
     """When the loop last showed that it runs."""
     stuck: str | None = None

@@ -83,8 +83,9 @@ async def first_of(*work: Awaitable[object]) -> None:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
         await cancel(*tasks)
-    for task in done:
-        task.result()
+    for task in tasks:
+        if task in done:
+            task.result()
 
 
 async def cancel(*tasks: asyncio.Future[object] | asyncio.Future[None]) -> None:

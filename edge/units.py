@@ -1,12 +1,13 @@
 """Durations and sizes as the configuration writes them, and the wall clock as messages give it."""
 
 import re
-import time
 import unicodedata
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
+
+from edge.machine import machine
 
 _SECONDS = {"ms": 0.001, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
 _BYTES = {"b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "kib": 2**10, "mib": 2**20, "gib": 2**30}
@@ -57,7 +58,7 @@ def show_duration(seconds: float) -> str:
 
 
 def now_ms() -> int:
-    return time.time_ns() // 1_000_000
+    return machine().wall_ms()
 
 
 _DURATION_SCHEMA = WithJsonSchema(

@@ -17,7 +17,7 @@ ORDER = [
     "edge.config",
     "edge.polling",
     "edge.commands",
-    "edge.uplink",
+    "edge.outputs",
     "edge.web",
     "edge.storage",
     "edge.state",
@@ -26,9 +26,13 @@ ORDER = [
     "edge",
     "topics",
 ]
-APART = [("edge.polling", "edge.uplink"), ("edge.commands", "edge.uplink"), ("edge.config", "edge.commands")]
+APART = [
+    ("edge.polling", "edge.outputs"),
+    ("edge.commands", "edge.outputs"),
+    ("edge.config", "edge.commands"),
+]
 # These import by name what the user asks for: a subcommand, a protocol and a platform.
-BY_NAME = ("edge.cli.__init__", "edge.protocols.registry", "edge.uplink.platforms.__init__")
+BY_NAME = ("edge.cli.__init__", "edge.protocols.registry", "edge.outputs.platforms.registry")
 
 
 def imported(module, source):

@@ -7,8 +7,8 @@ from typing import Any
 import orjson
 
 from edge.logs import printable
+from edge.outputs.mqtt.connection import Message
 from edge.protocols.values import shortest_float32
-from edge.uplink.connection import Message
 from topics.sparkplug.names import NAMESPACE
 from topics.sparkplug.values import decode, value_of
 

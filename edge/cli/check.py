@@ -10,11 +10,11 @@ from edge.config.load import Config
 from edge.config.outputs import outputs_of
 from edge.config.tag_table import TagTable
 from edge.logs import printable
+from edge.outputs.output import Output
+from edge.outputs.platforms.registry import platform_named
 from edge.polling.plan import Frame, plan_device, seconds
 from edge.protocols.device import Device
 from edge.units import show_duration
-from edge.uplink.output import Output
-from edge.uplink.platforms import platform_named
 
 Plans = dict[Device, dict[float, list[Frame]]]
 Sizes = dict[Device, list[tuple[Output, str, int, bool]]]

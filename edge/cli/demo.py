@@ -20,11 +20,11 @@ from edge.cli._messages import Printer
 from edge.cli.watch import broker_at, subscribed
 from edge.config.load import Config, load
 from edge.connector import Connector, StartError
+from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.packet import Packet
 from edge.protocols.registry import PROTOCOLS, sample_device
 from edge.simulation.plant import SimulatedPlant
 from edge.tasks import cancel, first_of
-from edge.uplink.connection import Connection, Message
-from edge.uplink.parcel import Packet
 from topics.sparkplug.names import NAMESPACE, NodeTopics
 from topics.sparkplug.schema import DataType, Payload
 

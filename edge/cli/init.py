@@ -9,8 +9,9 @@ import yaml
 from edge.cli._common import Mistakes, echo_table
 from edge.config.devices import link_for
 from edge.config.schema import json_schema
+from edge.outputs.platforms.registry import platform_named
+from edge.outputs.settings import PLATFORMS
 from edge.protocols.registry import PROTOCOLS, driver_class, sample_device
-from edge.uplink.platforms import PLATFORMS, platform_named
 
 _SCHEMA = "plc-edge.schema.json"
 _STARTER = """\

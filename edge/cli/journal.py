@@ -21,7 +21,7 @@ from edge.cli._common import (
 )
 from edge.storage import inspection
 from edge.storage.errors import StorageError
-from edge.storage.journal import FILE
+from edge.storage.journal.journal import FILE
 from edge.storage.settings import JournalSettings
 
 _COLUMNS = (

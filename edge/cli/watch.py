@@ -12,14 +12,14 @@ from edge.cli._common import Mistakes, load_or_exit, run_until_interrupted
 from edge.cli._messages import Printer
 from edge.config.outputs import outputs_of
 from edge.config.problems import explain
+from edge.outputs.mqtt.connection import Connection, ConnectionLost, Message
+from edge.outputs.mqtt.dialling import Login, dial, off_the_loop
+from edge.outputs.mqtt.packet import Packet
+from edge.outputs.platforms.registry import platform_named
+from edge.outputs.settings import MqttSettings
 from edge.simulation.places import simulated
 from edge.state import MAIN
 from edge.tasks import first_of
-from edge.uplink.connection import Connection, ConnectionLost, Message
-from edge.uplink.dialling import Login, dial, off_the_loop
-from edge.uplink.parcel import Packet
-from edge.uplink.platforms import platform_named
-from edge.uplink.settings import MqttSettings
 from topics.sparkplug.names import NAMESPACE
 
 

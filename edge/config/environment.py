@@ -9,7 +9,7 @@ from typing import Any, get_args
 from pydantic import BaseModel
 
 from edge.config.settings import Settings
-from edge.uplink.settings import OutputSettings
+from edge.outputs.settings import OutputSettings
 
 PREFIX = "PLC_EDGE_"
 

@@ -6,13 +6,13 @@ from itertools import combinations
 from pathlib import Path
 
 from edge.config.settings import Settings
+from edge.outputs.output import Output
+from edge.outputs.platforms.platform import Objection
+from edge.outputs.platforms.registry import platform_named
+from edge.outputs.settings import MqttSettings
 from edge.protocols.device import Device
 from edge.state import MAIN
 from edge.suggestions import suggestion
-from edge.uplink.output import Output
-from edge.uplink.platforms import platform_named
-from edge.uplink.platforms.platform import Objection
-from edge.uplink.settings import MqttSettings
 from topics.sparkplug.names import RESERVED_FOLDERS
 
 _THIS_MACHINE = ("localhost", "127.0.0.1", "::1")

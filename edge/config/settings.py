@@ -1,4 +1,4 @@
-"""The keys of the configuration, apart from those of `edge.uplink.settings` and of each protocol."""
+"""The keys of the configuration, apart from those of `edge.outputs.settings` and of each protocol."""
 
 import math
 import re
@@ -11,12 +11,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, WithJsonSchema
 
 from edge.links.link import parse_endpoint
 from edge.links.listening import canonical_host
+from edge.outputs.settings import MqttSettings, Name, OutputSettings, SparkplugSettings
 from edge.protocols.registry import PROTOCOLS
 from edge.protocols.values import TYPES, Order
 from edge.storage.settings import JournalSettings
 from edge.suggestions import suggestion
 from edge.units import Duration, Period, Section, one_or_several, written
-from edge.uplink.settings import MqttSettings, Name, OutputSettings, SparkplugSettings
 from topics.names import MAX_NAME
 
 MOST_IN_A_RANGE = 100_000

@@ -14,8 +14,8 @@ from pathlib import Path
 from edge.config.load import Config
 from edge.links.link import Link
 from edge.links.network import is_loopback
+from edge.outputs.settings import MqttSettings
 from edge.protocols.device import Device
-from edge.uplink.settings import MqttSettings
 
 _FIRST_PORT, _PORTS = 20000, 10000
 

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import sqlite3
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -11,6 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
 
+from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
 from edge.storage.errors import DiskFull, StorageError, Unusable
@@ -75,7 +75,7 @@ class Database:
 
     async def _in_thread(self, call: Callable[..., T], *arguments: object) -> T:
         def timed() -> T:
-            self.busy_since = time.monotonic()
+            self.busy_since = machine().monotonic()
             try:
                 return call(*arguments)
             except (sqlite3.Error, OSError, _Corrupt) as error:
@@ -126,7 +126,7 @@ class Database:
                 header = file.read(64)
             if header.startswith(b"SQLite format 3\0"):
                 self._check_version(int.from_bytes(header[60:64]))
-        connection = sqlite3.connect(self.path or ":memory:")
+        connection = machine().open_database(self.path or ":memory:")
         try:
             version = self._version(connection)
             if (
@@ -155,7 +155,7 @@ class Database:
             address = (
                 f"{self.path.absolute().as_uri()}?mode=ro&{'vfs=unix-none' if logged else 'immutable=1'}"
             )
-        connection = sqlite3.connect(address, uri=True)
+        connection = machine().open_database(address, uri=True)
         try:
             missing = self._migrations[self._version(connection) :]
             connection.execute("PRAGMA temp_store=MEMORY")

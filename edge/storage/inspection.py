@@ -17,7 +17,7 @@ import orjson
 
 from edge.links.network import describe
 from edge.storage.errors import InUse, StorageError
-from edge.storage.journal import Journal
+from edge.storage.journal.journal import Journal
 from edge.storage.one_off import stopped_journal
 from edge.storage.settings import JournalSettings
 
@@ -98,7 +98,7 @@ def _address(path: Path) -> Iterator[str]:
 
 
 async def _answer(journal: Journal, request: Request) -> AsyncIterator[dict[str, Any]]:
-    places = [place for place in journal.places.values() if request.get("output") in (None, place.name)]
+    places = [place for place in journal.cursors.values() if request.get("output") in (None, place.name)]
     if request["do"] == "summary":
         state = journal.state
         outputs = {
@@ -110,7 +110,7 @@ async def _answer(journal: Journal, request: Request) -> AsyncIterator[dict[str,
         }
         yield {"messages": state.messages, "bytes": state.bytes, "oldest": state.oldest, "outputs": outputs}
     elif request["do"] == "discard":
-        count = sum(map(journal.places.discard_held, places))
+        count = sum(map(journal.cursors.discard_held, places))
         if count:
             log.warning("%d held messages are discarded, as `plc-edge journal` asked", count)
             await journal.flush(durably=True)
@@ -123,7 +123,7 @@ async def _answer(journal: Journal, request: Request) -> AsyncIterator[dict[str,
                 waits = [place.name for place in places if place.awaits(entry.id, entry.device)]
                 holds = [place.name for place in places if place.holds(entry.id, entry.stream)]
                 if (waits or holds) and not journal.simulated.gave(entry):
-                    message = orjson.loads(journal.mistimed.true(entry).payload)
+                    message = orjson.loads(journal.corrections.true(entry).payload)
                     yield {
                         "device": entry.device,
                         "kind": entry.kind,

@@ -1,20 +1,20 @@
 """One process's storage, put together: the claim on `data_dir`, the journal and the ledger."""
 
 import logging
-import time
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
 from edge.logs import Throttle
+from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
 from edge.storage.errors import StorageError, Unusable
 from edge.storage.inspection import serve_inspection
-from edge.storage.journal import Journal
+from edge.storage.journal.journal import Journal
+from edge.storage.journal.packing import Packer
 from edge.storage.ledger import Ledger
-from edge.storage.packing import Packer
 from edge.storage.settings import JournalSettings
 from edge.tasks import first_of
 
@@ -55,13 +55,13 @@ class Storage:
         await first_of(self.journal.run(), Packer(self.journal).run(), *inspection)
 
     async def follow_clock(self) -> None:
-        self.journal.mistimed.settle()
+        self.journal.corrections.settle()
         with suppress(StorageError):  # then the next command does it
             await self.ledger.update()
 
     def hangs(self) -> str | None:
         for database in (self.journal.database, self.ledger.database):
-            if (since := database.busy_since) is not None and time.monotonic() - since > _HUNG_AFTER:
+            if (since := database.busy_since) is not None and machine().monotonic() - since > _HUNG_AFTER:
                 self._throttle.log(
                     "hung", message := f"the disk does not answer for {database.path}", logging.ERROR
                 )

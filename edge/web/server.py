@@ -5,7 +5,6 @@ import socket
 import socketserver
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from http import HTTPStatus
@@ -18,6 +17,7 @@ import orjson
 from prometheus_client import generate_latest
 
 from edge.links.network import family_of
+from edge.machine import machine
 from edge.state import LiveState
 from edge.web import views
 from edge.web.metrics import registry_for
@@ -67,7 +67,7 @@ class _Server(socketserver.ThreadingTCPServer):
         live = self._live
         match path:
             case "/healthz":
-                hung = time.monotonic() - live.loop_seen > HUNG_AFTER
+                hung = machine().monotonic() - live.loop_seen > HUNG_AFTER
                 return _verdict("the event loop hangs" if hung else live.stuck)
             case "/readyz":
                 return _verdict(None if live.ready else "not polling")

@@ -6,7 +6,7 @@ from edge.cli import main
 from edge.config.load import load
 from edge.config.outputs import outputs_of
 from edge.config.problems import ConfigError
-from edge.uplink.platforms import PLATFORMS
+from edge.outputs.settings import PLATFORMS
 from tests.support.platforms import KEY
 
 DEVICE = {

@@ -246,7 +246,7 @@ async def test_a_drivers_own_fault_is_counted_and_polling_resumes():
 async def test_hours_of_errors_neither_flood_the_log_nor_leave_tasks(caplog):
     with (
         caplog.at_level(logging.INFO),
-        mock.patch("edge.logs.time.monotonic", asyncio.get_running_loop().time),
+        mock.patch("edge.machine.Machine.monotonic", lambda _: asyncio.get_running_loop().time()),
     ):
         async with polling(device_of([A], scan="100ms")) as rig:
             rig.unplugged = True

@@ -51,7 +51,7 @@ async def test_a_journal_of_format_1_opens_whole(tmp_path):
         entries = await stored(journal)
         assert [each[:3] for each in entries] == [(7, "プレス", "data"), (8, "washer", "event")]
         assert json.loads(entries[0].payload)["values"] == {"speed": 1200}
-        assert (journal.epoch, journal.seq("プレス", "data"), journal.places["main"].waiting) == (
+        assert (journal.epoch, journal.seq("プレス", "data"), journal.cursors["main"].waiting) == (
             "9f2c41d0",
             42,
             2,
@@ -70,7 +70,7 @@ async def test_a_journal_of_format_2_opens_whole(tmp_path):
             (4, "プレス", "data"),
         ]
         assert entries[0].payload == messages.data(NOW, "9f2c41d0", 1, {"speed": 1200}, {})
-        main, cloud = journal.places["main"], journal.places["cloud"]
+        main, cloud = journal.cursors["main"], journal.cursors["cloud"]
         assert (main.waiting, main.held["washer", "event"].count, cloud.waiting) == (1, 1, 2)
         assert list(journal.units.debts()) == [("mewtocol tcp://192.0.2.10:4097 station=1", "clear R10")]
 
@@ -111,7 +111,7 @@ async def test_a_full_journal_of_format_1_migrates_whole_in_one_epoch_and_within
 MIGRATE = """
 import asyncio, os, sys
 from pathlib import Path
-from edge.storage import journal_tables, packing
+from edge.storage.journal import tables as journal_tables, packing
 from tests.support.storage import opened
 
 def replace(*arguments, calls=[]):

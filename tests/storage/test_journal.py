@@ -19,7 +19,7 @@ async def numbers(journal):
 async def deliver(journal, ids, output="main"):
     for entry in await stored(journal):
         if entry.id in ids:
-            journal.places.settle(journal.places[output], entry)
+            journal.cursors.settle(journal.cursors[output], entry)
 
 
 def failing_disk(journal):
@@ -27,7 +27,7 @@ def failing_disk(journal):
 
 
 async def recovered(journal):
-    with mock.patch("edge.storage.journal._RETRY", 0):
+    with mock.patch("edge.storage.journal.journal._RETRY", 0):
         while journal.suspended:
             await asyncio.sleep(0.01)
 
@@ -39,7 +39,7 @@ async def test_undelivered_messages_and_the_count_outlive_a_restart(tmp_path):
     async with opened(tmp_path) as later:
         add(later)
         assert (await numbers(later), later.epoch) == ([3, 5, 6], journal.epoch)
-        assert (later.state.messages, later.places["main"].waiting) == (3, 3)
+        assert (later.state.messages, later.cursors["main"].waiting) == (3, 3)
 
 
 async def test_the_count_goes_on_after_the_journal_was_emptied(tmp_path):
@@ -71,10 +71,10 @@ async def test_a_message_cannot_be_read_before_it_is_committed(tmp_path):
 async def test_the_epoch_changes_only_if_a_power_cut_may_have_undone_commits(
     tmp_path, crash, reboot, power_safe, same
 ):
-    with mock.patch("edge.storage.journal._boot_id", lambda: "first"):
+    with mock.patch("edge.machine.Machine.boot_id", lambda _: "first"):
         async with opened(tmp_path, crash=crash, power_safe=power_safe) as before:
             add(before)
-    with mock.patch("edge.storage.journal._boot_id", lambda: "second" if reboot else "first"):
+    with mock.patch("edge.machine.Machine.boot_id", lambda _: "second" if reboot else "first"):
         async with opened(tmp_path) as after:
             assert (after.epoch == before.epoch) == same
 
@@ -123,7 +123,7 @@ async def test_at_the_cap_the_oldest_go_and_are_counted(tmp_path, caplog, size):
             add(journal, 1 + 20_000 // (size + 80), size=size)
             await journal.flush()
             assert sum(file.stat().st_size for file in tmp_path.glob("journal*")) <= 2**19
-        kept, state, place = await numbers(journal), journal.state, journal.places["main"]
+        kept, state, place = await numbers(journal), journal.state, journal.cursors["main"]
     assert kept == list(range(state.dropped + 1, journal.last_id + 1))
     assert (state.messages, place.waiting, place.dropped) == (len(kept), len(kept), state.dropped)
     assert state.bytes > 2**18 and caplog.text.count("oldest messages are dropped") == 1
@@ -152,7 +152,7 @@ async def test_what_waits_for_the_disk_is_bounded(tmp_path):
     async with opened(tmp_path) as journal:
         add(journal, 400, size=100_000)
         assert await numbers(journal) == list(range(journal.state.dropped + 1, 401))
-    assert journal.state.dropped > 200 and journal.places["main"].waiting == 400 - journal.state.dropped
+    assert journal.state.dropped > 200 and journal.cursors["main"].waiting == 400 - journal.state.dropped
 
 
 async def test_while_nothing_can_be_written_messages_are_readable_under_a_new_epoch_and_kept_afterwards(
@@ -190,7 +190,7 @@ async def test_a_handover_that_the_disk_refuses_is_undone_with_what_it_remembere
             with pytest.raises(NotKept):
                 await memory.keep("halted", True)
         await recovered(journal)
-        assert (await stored(journal), journal.places["main"].waiting) == ([], 0)
+        assert (await stored(journal), journal.cursors["main"].waiting) == ([], 0)
     async with opened(tmp_path) as later:
         assert [later.units.memory("u").get(key) for key in ("last", "halted")] == [1, True]
 
@@ -233,7 +233,7 @@ async def test_corruption_while_running_keeps_the_count_and_the_units_memories(t
         await journal.database.run(lambda db: db.execute("PRAGMA shrink_memory").close())
         add(journal)
         assert await numbers(journal) == [301]
-        assert (journal.state.set_aside, journal.state.messages, journal.places["main"].waiting) == (1, 1, 1)
+        assert (journal.state.set_aside, journal.state.messages, journal.cursors["main"].waiting) == (1, 1, 1)
     async with opened(tmp_path) as after:
         assert (after.epoch, after.seq("d", "data")) == (journal.epoch, 301)
         assert after.units.memory("u").get("halted")
@@ -253,23 +253,23 @@ async def test_a_message_is_stored_once_and_leaves_when_the_last_output_has_it(t
     async with opened(tmp_path, outputs={"main": None, "cloud": ["e"]}) as journal:
         add(journal, 2)
         add(journal, 2, device="e")
-        assert [journal.places[name].waiting for name in ("main", "cloud")] == [4, 2]
-        journal.places.skip(journal.places["cloud"], 0, 2)
+        assert [journal.cursors[name].waiting for name in ("main", "cloud")] == [4, 2]
+        journal.cursors.skip(journal.cursors["cloud"], 0, 2)
         await deliver(journal, {1, 2, 3, 4})
         await deliver(journal, {3}, "cloud")
         assert [entry.id for entry in await stored(journal)] == [4]
     async with opened(tmp_path) as later:
-        assert [later.places[name].waiting for name in ("main", "cloud")] == [0, 1]
+        assert [later.cursors[name].waiting for name in ("main", "cloud")] == [0, 1]
 
 
 async def test_a_new_output_starts_at_the_present_and_a_removed_one_gives_up_its_backlog(tmp_path, caplog):
     async with opened(tmp_path) as journal:
         add(journal, 3)
-        journal.places.arrange({"main": None, "cloud": None}, ["d"], ["d"], journal.last_id)
+        journal.cursors.arrange({"main": None, "cloud": None}, ["d"], ["d"], journal.last_id)
         add(journal, 2)
         await deliver(journal, {1, 2, 3, 4, 5})
         assert [entry.id for entry in await stored(journal)] == [4, 5]
-        journal.places.arrange({"main": None}, ["d"], ["d"], journal.last_id)
+        journal.cursors.arrange({"main": None}, ["d"], ["d"], journal.last_id)
         assert await stored(journal) == []
     assert "output cloud is removed, and the 2 messages" in caplog.text
 
@@ -278,9 +278,9 @@ async def test_a_renamed_device_keeps_its_backlog_at_an_output_that_names_its_de
     async with opened(tmp_path, outputs={"main": ["d", "e"]}) as journal:
         add(journal)
         add(journal, device="e")
-        journal.places.arrange({"main": ["renamed"]}, ["renamed", "e"], journal.devices_waiting(), 2)
+        journal.cursors.arrange({"main": ["renamed"]}, ["renamed", "e"], journal.devices_waiting(), 2)
         await journal.recount()
-        assert (journal.places["main"].devices, journal.places["main"].waiting) == ({"d", "renamed"}, 1)
+        assert (journal.cursors["main"].devices, journal.cursors["main"].waiting) == ({"d", "renamed"}, 1)
 
 
 async def test_a_stream_that_is_always_refused_costs_one_span_and_keeps_nothing_else(tmp_path):
@@ -288,17 +288,17 @@ async def test_a_stream_that_is_always_refused_costs_one_span_and_keeps_nothing_
         for _ in range(50):
             add(journal)
             add(journal, device="e")
-        place = journal.places["main"]
+        place = journal.cursors["main"]
         for entry in await stored(journal):
             if entry.device == "d":
-                journal.places.hold(place, entry, "not authorized")
+                journal.cursors.hold(place, entry, "not authorized")
             else:
-                journal.places.settle(place, entry)
+                journal.cursors.settle(place, entry)
     async with opened(tmp_path) as later:
-        (held,) = later.places["main"].held.values()
+        (held,) = later.cursors["main"].held.values()
         assert (held.ids.ends, held.count, held.reason) == ([0, 99], 50, "not authorized")
-        assert {entry.device for entry in await stored(later)} == {"d"} and later.places["main"].waiting == 0
-        assert later.places.discard_held(later.places["main"]) == 50 and await stored(later) == []
+        assert {entry.device for entry in await stored(later)} == {"d"} and later.cursors["main"].waiting == 0
+        assert later.cursors.discard_held(later.cursors["main"]) == 50 and await stored(later) == []
 
 
 async def test_a_kill_just_after_the_disk_recovers_begins_a_new_epoch(tmp_path):
@@ -328,4 +328,4 @@ async def test_the_events_of_a_dead_output_cost_another_none_of_its_data(tmp_pat
         for _ in range(30):
             add(journal, size=1500)
             await journal.flush()
-        assert journal.places["main"].dropped == 0 < journal.places["dead"].dropped
+        assert journal.cursors["main"].dropped == 0 < journal.cursors["dead"].dropped

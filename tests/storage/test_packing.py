@@ -5,8 +5,8 @@ from unittest import mock
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.storage.entries import Block, Entry
-from edge.storage.packing import Packer
+from edge.storage.journal.entries import Block, Entry
+from edge.storage.journal.packing import Packer
 from edge.tasks import running
 from tests.support.broker import until
 from tests.support.storage import NOW, add, opened, stored
@@ -51,7 +51,7 @@ async def test_a_backlog_takes_at_most_five_bytes_a_value_and_comes_back_byte_fo
         assert packed[0] / (packed[1] * 25) <= 4.5  # which leaves room for SQLite's own bytes
         assert await stored(journal) == plain and journal.state.messages == len(plain)
     async with opened(tmp_path) as later:
-        assert (later.state.messages, later.places["main"].waiting) == (len(plain),) * 2
+        assert (later.state.messages, later.cursors["main"].waiting) == (len(plain),) * 2
 
 
 async def test_a_block_keeps_only_what_is_needed_and_goes_when_that_has_been_delivered(tmp_path):
@@ -59,28 +59,28 @@ async def test_a_block_keeps_only_what_is_needed_and_goes_when_that_has_been_del
         for _ in range(200):
             add(journal, size=1000)
             add(journal, size=1000, device="e")
-        main, cloud = journal.places["main"], journal.places["cloud"]
+        main, cloud = journal.cursors["main"], journal.cursors["cloud"]
         for entry in await stored(journal):
-            journal.places.settle(main, entry)
+            journal.cursors.settle(main, entry)
         await pack(journal)
         left = await stored(journal)
         assert {entry.device for entry in left[:100]} == {"e"} and journal.state.messages == len(left)
-        journal.places.hold(cloud, left[0], "refused")
-        journal.places.skip(cloud, 0, journal.last_id)
+        journal.cursors.hold(cloud, left[0], "refused")
+        journal.cursors.skip(cloud, 0, journal.last_id)
         assert (await stored(journal), await blocks(journal), journal.state.messages) == (left[:1], 1, 1)
 
 
 async def test_live_data_is_never_packed_and_a_backlog_is(tmp_path):
-    with mock.patch.multiple("edge.storage.packing", _LOOK_EVERY=0.01, _BACKLOG_AFTER=0.05):
+    with mock.patch.multiple("edge.storage.journal.packing", _LOOK_EVERY=0.01, _BACKLOG_AFTER=0.05):
         async with opened(tmp_path) as journal, running(Packer(journal).run()):
-            journal.places["main"].lingers = 3600
+            journal.cursors["main"].lingers = 3600
             await asyncio.sleep(0)
             add(journal, 600, size=1000)
             await journal.flush()
             await until(lambda: journal.state.lasts)
             await asyncio.sleep(0.2)
             assert await blocks(journal) == 0
-            journal.places["main"].lingers = 0
+            journal.cursors["main"].lingers = 0
             await until(lambda: blocks(journal))
 
 

@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.storage.ranges import Ranges
+from edge.storage.journal.ranges import Ranges
 
 spans = st.tuples(st.integers(0, 12), st.integers(0, 12))
 

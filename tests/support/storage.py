@@ -18,7 +18,7 @@ async def opened(directory, *, crash=False, outputs=None, **settings):
     journal = storage.journal
     async with storage, running(journal.run()):
         if outputs:
-            journal.places.arrange(outputs, ["d", "e"], [], journal.last_id)
+            journal.cursors.arrange(outputs, ["d", "e"], [], journal.last_id)
         yield journal
         if not journal.suspended:
             await journal.flush()

@@ -1,0 +1,1 @@
+"""Getting messages to a broker, whatever their format and whatever the broker refuses."""

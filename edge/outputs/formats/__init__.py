@@ -1,0 +1,1 @@
+"""What an output publishes and listens to: JSON, a topic for each tag, or Sparkplug B."""

@@ -1,0 +1,198 @@
+"""What every format has in common: it makes parcels for delivery, and commands of what it hears."""
+
+import asyncio
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import ClassVar, Protocol
+
+from edge.logs import Throttle
+from edge.outputs.delivery.backlog import Outbox
+from edge.outputs.delivery.message import Parcel
+from edge.outputs.formats.results import Results
+from edge.outputs.formats.subscriptions import Subscriptions
+from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.dialling import Will
+from edge.outputs.mqtt.packet import Packet
+from edge.outputs.output import Output
+from edge.protocols.device import Device
+from edge.state import DeviceState, LiveState, OutputState
+from edge.storage.journal.journal import Journal
+from edge.suggestions import suggestion
+from edge.tasks import Wakeup
+from topics.commands import Command, Rejection, Reply
+from topics.messages import Values
+
+log = logging.getLogger(__name__)
+
+
+class Commands(Protocol):
+    """The gate, as a publisher sees it."""
+
+    def submit(self, command: Command, reply: Reply) -> None: ...
+
+    def refresh(self, device: str, tags: Collection[str]) -> None:
+        """Read these tags soon, and publish them even if they have not changed."""
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What a publisher works with. It outlasts a change of the output's settings."""
+
+    journal: Journal
+    live: LiveState
+    commands: Commands
+    state: OutputState
+    wakeup: Wakeup
+    results: Results
+
+
+class NextBroker(Exception):
+    """The publisher wants to leave this broker, for the reason given."""
+
+
+class Publisher(ABC):
+    needs_every_value: ClassVar[bool] = False
+    """Whether only data messages show values, so that a new output must have all of them read again."""
+    spaces_records: ClassVar[bool] = False
+    """Whether each record of an event takes a millisecond of its own, which the next event must not have."""
+
+    def __init__(self, output: Output, context: Context) -> None:
+        self.devices: Mapping[str, DeviceState] = {}
+        """Those that this output sees."""
+        self._output = output
+        self._context = context
+        self._journal = context.journal
+        self._live = context.live
+        self._wake = context.wakeup.now
+        self._subscriptions = Subscriptions(context.wakeup)
+        self._connection: Connection | None = None
+        self._outbox: Outbox | None = None
+        self._throttle = Throttle(log)
+
+    @classmethod
+    def prepare(cls, output: Output, state: DeviceState, read_only: bool) -> None:
+        """Work out what takes long for many tags, and keep it in `state.derived`. Called off the loop."""
+
+    @classmethod
+    @abstractmethod
+    def largest(cls, output: Output, device: Device) -> Iterable[tuple[str, int, bool]]:
+        """For `check`: each large kind of message, its most bytes, and whether it can be divided."""
+
+    @abstractmethod
+    def will(self) -> Will | None: ...
+
+    @abstractmethod
+    def farewell(self) -> tuple[Packet | None, bool]:
+        """What announces that we leave, and whether the broker is to publish the will as well."""
+
+    @abstractmethod
+    def next(self) -> Parcel | None: ...
+
+    def urgent(self) -> Parcel | None:
+        return self._subscriptions.next() or self._context.results.next()
+
+    @abstractmethod
+    def state_changed(self, state: DeviceState) -> None: ...
+
+    def journalled(self, state: DeviceState, ts: int, values: Values) -> None:
+        """A data message has just been appended."""
+
+    def snapshot(self, state: DeviceState, ts: int) -> None:
+        """All of a device's values are fresh, or all are lost."""
+
+    def tick(self) -> None:
+        """Called each second."""
+
+    def clock_set(self) -> None:
+        """What was made with the old time, and is not journalled, is to be made again."""
+
+    def follow_devices(self) -> None:
+        """The connector has its first devices, or new ones."""
+        before = self.devices
+        self.devices = {name: state for name, state in self._live.devices.items() if self._output.takes(name)}
+        self._devices_changed(before)
+        if self._connection:
+            self._subscriptions.want(self._topics_to_hear(self._connection))
+
+    def begin(self, connection: Connection) -> None:
+        connection.on_message = self._receive
+        self._connection = connection
+        self._outbox = Outbox(self._journal, self._output, self._context.wakeup, self._show_the_present)
+        self._subscriptions.restart(self._topics_to_hear(connection))
+        self._context.results.restart()
+
+    async def serve(self) -> None:
+        """Between `begin` and `end`, until cancelled. May raise NextBroker."""
+        assert self._outbox is not None
+        await self._outbox.run()
+
+    def end(self) -> None:
+        self._connection = self._outbox = None
+
+    @property
+    def drained(self) -> bool:
+        """Whether waiting longer before the goodbye would deliver nothing more."""
+        return self._outbox is None or self._outbox.is_drained()
+
+    @property
+    def has_work(self) -> bool:
+        """Whether something ought to be delivered now."""
+        return not self.drained
+
+    def hears_commands(self, device: str | None = None) -> bool:
+        """For one device, or for all."""
+        owners = map(self._device_commanded_on, self._subscriptions.missing)
+        granted = all(device and owner not in (None, device) for owner in owners)
+        return self._output.mqtt.commands and self._connection is not None and granted
+
+    @property
+    def held(self) -> dict[str, tuple[int, str]]:
+        """What is set aside outside the journal."""
+        return self._context.results.held
+
+    @abstractmethod
+    def _devices_changed(self, before: Mapping[str, DeviceState]) -> None: ...
+
+    @abstractmethod
+    def _topics_to_hear(self, connection: Connection) -> Iterable[Packet]: ...
+
+    @abstractmethod
+    def _receive(self, message: Message) -> None: ...
+
+    def _device_commanded_on(self, subscription: str) -> str | None:
+        """If it serves one device alone."""
+        return None
+
+    def _submit(self, command: Command, reply: Reply) -> None:
+        if not self._output.mqtt.commands:
+            rejection = Rejection("not_allowed", "this output takes no commands")
+        elif command.device not in self.devices:
+            hint = suggestion(command.device, self.devices)
+            rejection = Rejection("unknown_device", f"there is no device {command.device!r}{hint}")
+        else:
+            rejection = None
+        self._context.commands.submit(
+            replace(command, output=self._output.name, rejection=command.rejection or rejection), reply
+        )
+
+    def _show_the_present(self, device: str) -> None:
+        """Or a consumer that shows the last message would keep showing an old one."""
+        if state := self.devices.get(device):
+            self._context.commands.refresh(device, state.device.tags)
+
+    def _is_live(self, message: Message) -> bool:
+        """False for a retained command that the broker replays, as only MQTT 3.1.1 does for us."""
+        if replayed := message.retained and not (self._connection and self._connection.version5):
+            self._throttle.log("retained", f"ignored a retained command on {message.topic}; please clear it")
+        return not replayed
+
+    @staticmethod
+    def _now() -> float:
+        return asyncio.get_running_loop().time()
+
+
+def takes_changes(output: Output, device: Device, read_only: bool) -> bool:
+    """Whether a command through this output could change the device, so that it may be offered."""
+    return output.mqtt.commands and not read_only and not device.unchangeable

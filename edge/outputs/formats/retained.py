@@ -1,0 +1,175 @@
+"""The messages of which only the newest matters, and clearing the retained topics that are no longer ours."""
+
+import asyncio
+from collections.abc import Callable, Iterable
+from functools import partial
+
+from edge.outputs.delivery.message import Parcel, Refusal, Room
+from edge.outputs.delivery.outbox import Waiting
+from edge.outputs.mqtt.packet import Packet
+from edge.storage.journal.notes import Notes
+from edge.tasks import Wakeup
+
+NOTE = "retained/"
+_PART_SUFFIX = 8  # bytes that /2, /3 and so on can add to a topic
+
+Fit = Callable[[str, bytes, int], list[bytes]]
+
+
+class Retained:
+    """Which topics we have used, and with how many parts, is kept in the journal, so that it outlasts us."""
+
+    def __init__(
+        self, notes: Notes, output: str, wakeup: Wakeup, fit: Fit, least_gap: float, part_topics: bool
+    ) -> None:
+        """`least_gap` is the time that a broker wants between two messages on one topic."""
+        self._notes = notes
+        self._key = f"{NOTE}{output}/"
+        self._wakeup = wakeup
+        self._fit = fit
+        self._part_topics = part_topics
+        self._least_gap = least_gap
+        self._waiting: Waiting[str] = Waiting(wakeup)
+        self._messages: dict[str, tuple[str, bytes]] = {}
+        """By topic: the device and the payload, which is empty until a clearing is delivered."""
+        self._parts: dict[str, dict[str, int]] = {}
+        """By device and topic. Only those with several parts, or about to have fewer."""
+        self._uncounted: set[str] = set()
+        self._sent_at: dict[str, float] = {}
+        self._early: set[str] = set()
+        self.retains = True
+
+    @property
+    def busy(self) -> bool:
+        return self._waiting.busy or bool(self._early)
+
+    @property
+    def held(self) -> dict[str, tuple[int, str]]:
+        return {topic: (1, refusal.reason) for topic, refusal in self._waiting.refused.items()}
+
+    def devices(self) -> list[str]:
+        """Those that have topics of ours at the broker."""
+        return [device for device in self._notes.under(self._key) if device]
+
+    def use_prefix(self, prefix: str) -> bool:
+        """Topics under another prefix are left alone. Return whether this output has ever had one."""
+        before = self._notes.get(self._key)
+        if before != prefix:
+            for device in self.devices():
+                self._notes.set(self._key + device, None)
+            self._notes.set(self._key, prefix)
+        return before is not None
+
+    def own(self, device: str, topics: Iterable[str]) -> None:
+        """These are the device's topics from now on. Any other that it had is cleared."""
+        self.store()
+        stored: dict[str, int] = self._notes.get_json(self._key + device) or {}
+        wanted = dict.fromkeys(topics, 1)
+        for topic in stored.keys() - wanted.keys():
+            self.set(device, topic, b"")
+        for topic in wanted.keys() & self._messages.keys():
+            if not self._messages[topic][1]:
+                self._drop(topic)
+        self._parts[device] = {topic: parts for topic, parts in stored.items() if parts > 1}
+        if not wanted.keys() <= stored.keys():
+            self._notes.set_json(self._key + device, wanted | stored)
+
+    def abandon(self, device: str) -> None:
+        """Its topics are another shard's now, even those that we were about to clear."""
+        for topic in [topic for topic, (owner, _) in self._messages.items() if owner == device]:
+            self._drop(topic)
+        self._notes.set(self._key + device, None)
+
+    def set(self, device: str, topic: str, payload: bytes) -> None:
+        self._messages[topic] = (device, payload)
+        self._waiting.add(topic)
+
+    def lets_pass(self, device: str, packet: Packet) -> Packet:
+        """For a retained packet that goes another way.
+
+        If it is too early, we retain its topic's last later.
+        """
+        if not self._least_gap:
+            return packet
+        topic, now = packet.topic, asyncio.get_running_loop().time()
+        if now < self._sent_at.get(topic, -1e9) + self._least_gap:
+            self.set(device, topic, packet.payload or b"")
+            return packet._replace(retain=False)
+        self._sent_at[topic] = now
+        if topic in self._messages:
+            self._drop(topic)
+        return packet
+
+    def restart(self, *, everything: bool, last: str) -> None:
+        """On a new connection. The broker may have lost `everything`, and `last` vouches for the others."""
+        self._waiting.restart()
+        self._waiting.discard(last)
+        for topic in self._messages if everything else ():
+            if topic != last:
+                self._waiting.add(topic)
+
+    def next(self) -> Parcel | None:
+        now = asyncio.get_running_loop().time()
+        for topic in list(self._early):
+            if now >= (when := self._sent_at[topic] + self._least_gap):
+                self._early.remove(topic)
+                self._waiting.add(topic)
+            else:
+                self._wakeup.at(when)
+        while taken := self._waiting.take():
+            topic, again = taken
+            if self._least_gap and now < (when := self._sent_at.get(topic, -1e9) + self._least_gap):
+                self._waiting.discard(topic)
+                self._early.add(topic)
+                self._wakeup.at(when)
+                continue
+            if self._least_gap:
+                self._sent_at[topic] = now
+            device, payload = self._messages[topic]
+            counted: list[int] = []
+            pack = partial(self._pack, device, topic, payload, counted)
+            return Parcel(pack, partial(self._done, device, topic, counted), topic, device, again=again)
+        return None
+
+    def _pack(self, device: str, topic: str, payload: bytes, counted: list[int], room: Room) -> list[Packet]:
+        packet = Packet(topic, payload, retain=self.retains)
+        size = room(packet)
+        parts = [payload] if len(payload) <= size else self._fit(topic, payload, size - _PART_SUFFIX)
+        counted[:] = [len(parts)]
+        if not self.retains:  # then there is nothing to clear
+            return [Packet(self._topic_of_part(topic, n), part) for n, part in enumerate(parts, 1) if part]
+        before = self._parts.get(device, {}).get(topic, 1)
+        if len(parts) > before:
+            self._count(device, topic, len(parts))
+            self.store()
+        parts += [b""] * (before - len(parts))
+        return [Packet(self._topic_of_part(topic, n), part, True) for n, part in enumerate(parts, 1)]
+
+    def _topic_of_part(self, topic: str, number: int) -> str:
+        return topic if number == 1 or not self._part_topics else f"{topic}/{number}"
+
+    def _done(self, device: str, topic: str, counted: list[int], refusal: Refusal | None) -> None:
+        if self._waiting.done(topic, refusal) and device and topic in self._messages:
+            if not self._messages[topic][1]:
+                del self._messages[topic]
+                self._count(device, topic, 0)
+            elif self.retains and counted[0] < self._parts.get(device, {}).get(topic, 1):
+                self._count(device, topic, counted[0])
+
+    def _count(self, device: str, topic: str, parts: int) -> None:
+        self._parts.setdefault(device, {})[topic] = parts
+        self._uncounted.add(device)
+
+    def store(self) -> None:
+        """Bring the notes up to date. A device with many tags has a long one, so not for each message."""
+        while self._uncounted:
+            device = self._uncounted.pop()
+            if (stored := self._notes.get_json(self._key + device)) is not None:
+                counts = stored | self._parts[device]
+                self._notes.set_json(self._key + device, {topic: n for topic, n in counts.items() if n})
+            self._parts[device] = {topic: parts for topic, parts in self._parts[device].items() if parts > 1}
+
+    def _drop(self, topic: str) -> None:
+        del self._messages[topic]
+        self._waiting.discard(topic)
+        self._early.discard(topic)

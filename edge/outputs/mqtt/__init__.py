@@ -1,0 +1,1 @@
+"""One connection to a broker: reaching it, logging in, and the packets of MQTT."""

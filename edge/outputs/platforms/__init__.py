@@ -1,0 +1,1 @@
+"""The IoT platforms: their limits, defaults, logins and topics."""
