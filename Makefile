@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: help demo test test-page test-deploy test-image lint soak bench docs constraints
+.PHONY: help demo test test-page test-deploy test-image lint simulate soak bench docs constraints
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -34,6 +34,9 @@ lint: .venv/.dev ## ruff on everything, and mypy on the source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
+
+simulate: .venv/.dev ## Delivery on a fake clock, for 10,000 seeds; ARGS="0-999", or one seed for its timeline
+	$(BIN)/python -m tests.deterministic $(ARGS)
 
 soak: .venv/.dev ## A seeded storm of faults; ARGS="--seconds 600 --seed 2"
 	@$(BIN)/python scripts/tools.py mosquitto

@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-import selectors
 from contextlib import asynccontextmanager
 from pathlib import Path
 from unittest import mock
@@ -19,31 +18,14 @@ from edge.polling.polling_worker import PollingWorker
 from edge.state import DeviceState
 from edge.storage.errors import StorageError
 from edge.tasks import cancel
+from tests.deterministic.loop import Loop
 from tests.support.bench import make_tag
 from topics.commands import Command
 
 
-class _Loop(asyncio.SelectorEventLoop):
-    """Where it would wait, it moves its clock instead."""
-
-    def __init__(self):
-        self.now = 0.0
-        selector = selectors.SelectSelector()
-        selector.select = self._skip
-        super().__init__(selector)
-
-    def _skip(self, timeout):
-        assert timeout is not None, "everything waits, and nothing is due"
-        self.now += timeout + 1e-7
-        return []
-
-    def time(self):
-        return self.now
-
-
 def virtual_time(test):
     def run(*args, **kwargs):
-        with asyncio.Runner(loop_factory=_Loop) as runner:
+        with asyncio.Runner(loop_factory=Loop) as runner:
             runner.run(test(*args, **kwargs))
 
     return functools.wraps(test)(run)
