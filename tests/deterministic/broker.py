@@ -84,7 +84,7 @@ class Session:
         shown = (packet.topic[:80], f"{size}B", "retained" * packet.retain, content.samples or content.kind)
         broker.note(f"#{number or '-'}", how, hex(code), *shown)
         if how not in ("take", "discard"):
-            broker.consumer.refused(content)
+            broker.consumer.refused(packet, content)
         elif packet.payload is None:
             self.filters.append(packet.topic)
         else:

@@ -33,7 +33,8 @@ class Consumer:
         self._clock = asyncio.get_running_loop().time
         self._newest = defaultdict(int)
         self._newest_live = defaultdict(int)
-        self._refused_at = defaultdict(lambda: -math.inf)
+        self._held = set()
+        """The streams that were refused and have not caught up since. They may be out of order."""
         self._unheard = set()
         self._queue_empty_at = 0.0
 
@@ -60,11 +61,14 @@ class Consumer:
     def missing(self):
         return list(dict.fromkeys(reading for owed in self.owed.values() for reading in owed.values()))
 
-    def refused(self, content):
+    def refused(self, packet, content):
         self.was_refused = True
-        for kind in ("data", "event"):
-            if content.kind in (kind, "birth"):
-                self._refused_at[content.device, kind] = self._clock()
+        kinds = ("data", "event")
+        if content.kind in (*kinds, "birth"):
+            share_a_topic = not packet.topic.startswith(self.prefix)
+            self._held.update(
+                (content.device, kind) for kind in kinds if share_a_topic or kind == content.kind
+            )
 
     def receive(self, packet, content):
         topic = packet.topic
@@ -97,10 +101,12 @@ class Consumer:
             if content.tag is None and len(content.samples) < len(reading.tags):
                 self.divided_at = self._clock()
             first = next(iter(reading.tags))
-            excused = self.was_live_first or content.device in self.may_reorder
-            if first < self._newest[stream] and not excused and self._refused_at[stream] < reading.at:
+            excused = self.was_live_first or content.device in self.may_reorder or stream in self._held
+            if first < self._newest[stream] and not excused:
                 raise Failure("reordered", f"{self.name}: {reading}, came after {self._newest[stream]}")
             self._newest[stream] = max(self._newest[stream], first)
+            if stream in self._held and not any(each.kind == content.kind for each in owed.values()):
+                self._held.remove(stream)
 
     def _check_truth(self, content):
         is_sample = content.kind == "data"  # births and `latest` carry the time of a later scan

@@ -15,7 +15,10 @@ _GATEWAY = {"connect": "birth", "disconnect": "state", "attributes": "state", "t
 @dataclass(slots=True)
 class Content:
     kind: str
-    """session, subscription, birth, meta, state, latest, data, event, result, or answer on a response topic."""
+    """session, subscription, birth, meta, state, latest, data, event, result, or answer.
+
+    An answer is a result on a response topic.
+    """
     device: str | None = None
     samples: list = field(default_factory=list)
     """Each is a tag, a time and a value. A record has the tag `record`."""

@@ -8,7 +8,7 @@ from tests.deterministic.scenario import LARGE
 from tests.deterministic.timeline import Failure
 
 _RESULTS_WAIT = 600.0  # then a result that the broker refuses is given up
-_PROBE = 100  # messages
+_PROBE, _PROBE_WAIT = 100, 150.0  # messages, and seconds for them
 
 
 async def settle(world):
@@ -65,9 +65,11 @@ def _largest_device(world, name):
 
 
 async def _delivery(world, name):
-    """Return how long it takes. The progress oracle ends a wait that is too long."""
+    """Return how long it takes for what has just been read to arrive."""
     began = world.now
     while any(each.at >= began for each in world.consumers[name].missing()):
+        if world.now > began + _PROBE_WAIT:
+            raise Failure("not delivered after a fault", f"{name}: what was read at {began:.3f}")
         await asyncio.sleep(0.25)
     return world.now - began
 

@@ -14,7 +14,7 @@ from topics.commands import Outcome
 
 @cache
 def device(name, size):
-    """Long names make large messages of few values. The link is never opened, and no simulator can play it."""
+    """Long names make large messages of few values. The link is never opened."""
     tags = [
         {"name": f"t{n}_temperature_of_the_main_bearing", "address": f"DT{2 * n}", "type": "uint32"}
         for n in range(size)

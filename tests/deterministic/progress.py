@@ -84,7 +84,8 @@ class Progress:
 
     def _check_connections(self, now, steps):
         times = self._broker.connected_at
-        if len(times) > _MOST_CONNECTIONS and times[-_MOST_CONNECTIONS - 1] > now - 60:
+        most = _MOST_CONNECTIONS + int(60 / (self._broker.longest_connection or math.inf))
+        if len(times) > most and times[-most - 1] > now - 60:
             changed = max((step.ended or step.began for step in steps), default=0)
             if now - 60 > changed + _SETTLED_AFTER:
                 count = sum(at > now - 60 for at in times)

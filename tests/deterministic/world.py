@@ -11,7 +11,7 @@ from pathlib import Path
 
 from edge.machine import MACHINE, machine
 from edge.storage.settings import JournalSettings
-from edge.tasks import cancel
+from edge.tasks import cancel, running
 from tests.deterministic import ending
 from tests.deterministic.broker import Broker
 from tests.deterministic.connection import dial
@@ -95,10 +95,10 @@ class World:
             self.consumers[name] = consumer = Consumer(name, self.plant, numbers)
             self.brokers[name] = broker = Broker(name, self.scenario.network, consumer, self.timeline)
             self.hosts[name], self.progress[name] = Host(broker), Progress(self, broker)
-        tasks = [asyncio.create_task(self._guarded(work)) for work in (self._play, self._watch)]
+        playing = asyncio.create_task(self._guarded(self._play))
         failure = await self._verdict
         self.timeline.add("verdict", str(failure or "passed"))
-        await cancel(*tasks)
+        await cancel(playing)
         if self.process:
             await self.process.machine.kill()
         await cancel(*asyncio.all_tasks() - {asyncio.current_task()})
@@ -147,11 +147,11 @@ class World:
     async def _play(self):
         async with self.changing:
             await self.start_process()
-        scans = asyncio.create_task(self._guarded(self._scan))
-        await asyncio.gather(*map(self._take, self.scenario.steps))
-        await cancel(scans)
-        self.timeline.add("world", "all is mended, and the devices are still")
-        await ending.settle(self)
+        async with running(self._guarded(self._watch)):
+            async with running(self._guarded(self._scan)):
+                await asyncio.gather(*map(self._take, self.scenario.steps))
+            self.timeline.add("world", "all is mended, and the devices are still")
+            await ending.settle(self)
         await ending.regain_limits(self)
         self._end(None)
 
