@@ -74,7 +74,8 @@ class Decoder:
             if name.startswith("Device Events/") and not metric.is_null:
                 return _event(device, orjson.loads(metric.string_value))
             if not name.startswith("Device "):
-                sample = (name, metric.timestamp, None if metric.is_null else metric.int_value)
+                number = metric.int_value or metric.long_value or metric.double_value
+                sample = (name, metric.timestamp, None if metric.is_null else number)
                 content.samples.append(sample)
                 if not metric.is_historical:
                     content.live.append(sample)

@@ -42,10 +42,11 @@ async def regain_limits(world):
 def _unsettled(world):
     live = world.process.live
     for name in world.outputs:
-        missing = world.consumers[name].missing()
+        missing, state = world.consumers[name].missing(), live.outputs.get(name)
         if len(missing) > world.dropped or any(each.at > world.dropped_at for each in missing):
-            yield Failure("lost", f"{name}: {len(missing)} messages, such as {missing[-1]}")
-        if (state := live.outputs.get(name)) is None or state.waiting:
+            kind = "not delivered after a fault" if state and (state.waiting or state.held) else "lost"
+            yield Failure(kind, f"{name}: {len(missing)} messages, such as {missing[-1]}")
+        if state is None or state.waiting:
             yield Failure("still waiting", f"{name}: {state}")
     if live.journal.messages:
         yield Failure("journal not empty", str(live.journal))

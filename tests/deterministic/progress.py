@@ -70,7 +70,7 @@ class Progress:
                     continue
                 due = max([reading.at + FLOWS_WITHIN, *(self._due(step, reading) for step in steps)])
                 if now > due + self.replay_time:
-                    lasting = any(step.ended is None for step in steps)
+                    lasting = any(step.ended is None or step.ended > due for step in steps)
                     kind = "no progress during a fault" if lasting else "not delivered after a fault"
                     raise Failure(kind, f"{self._name}: {reading}, was due by {due:.0f}")
 

@@ -15,6 +15,7 @@ from tests.deterministic.steps import (
     Outage,
     Reload,
     Restart,
+    Wait,
 )
 
 _FORMATS = ("json", "json", "tags", "sparkplug", "sparkplug", "thingsboard")
@@ -49,7 +50,9 @@ class _Chooser:
             makers.append(self._host)
         steps = [step for make in makers for step in make(self._when())]
         steps += self._overflow(self._when()) if self._small_journal else []
-        scan = min(10, max(1, round(max(step.at + step.lasts for step in steps) / _SCANS)))
+        end = round(max(step.at + step.lasts for step in steps), 2)
+        scan = min(10, max(1, round(end / _SCANS)))
+        steps += [Wait(at=end, lasts=4 * scan)] if self._chance(0.5) else []
         for step in steps:
             if isinstance(step, Restart | Reload | Outage) and self._chance(0.5):  # while data is on its way
                 step.at = round(max(1, round(step.at / scan)) * scan + self._pick(0, 0.004, 0.015, 0.06), 3)
@@ -169,9 +172,9 @@ class _Chooser:
 
     def _backlog(self, when):
         """A large one is more than a consumer's queue holds."""
-        count, name = 1400 if self._chance(0.08) else 60, when["output"]
+        count = 1400 if self._chance(0.08) else 70
         outage = Outage(**when | {"lasts": when["lasts"] + 25})
-        return [outage, Burst(at=when["at"] + 6, device=self._device(), count=count, output=name)]
+        return [outage, Burst(at=when["at"] + 6, lasts=count / 140, device=self._device(), count=count)]
 
     def _overflow(self, when):
         self._devices["a"] = _SIZES[-1]

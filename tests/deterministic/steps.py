@@ -34,7 +34,9 @@ class Step:
 
 
 @dataclass(kw_only=True, eq=False)
-class Harmless(Step):
+class Wait(Step):
+    """The scans go on until the last step has ended. This one holds nothing up."""
+
     output: str | None = None
 
     def delay(self, reading, world):
@@ -130,7 +132,7 @@ class BadDisk(Step):
 
 
 @dataclass(kw_only=True, eq=False)
-class Reload(Harmless):
+class Reload(Wait):
     outputs: dict = field(default_factory=dict)
     devices: dict = field(default_factory=dict)
     """Both hold only what changes. None removes."""
@@ -144,7 +146,7 @@ class Reload(Harmless):
 
 
 @dataclass(kw_only=True, eq=False)
-class Offline(Harmless):
+class Offline(Wait):
     device: str = "a"
     returns: bool = True
 
@@ -158,7 +160,7 @@ class Offline(Harmless):
 
 
 @dataclass(kw_only=True, eq=False)
-class Burst(Harmless):
+class Burst(Wait):
     """Many messages of one device, in ten lots."""
 
     lasts: float = 1
@@ -181,7 +183,7 @@ class Burst(Harmless):
 
 
 @dataclass(kw_only=True, eq=False)
-class Commands(Harmless):
+class Commands(Wait):
     """Reads, or writes if there is a `name_length`. Sparkplug gets requests for a rebirth for reads."""
 
     output: str | None = "main"
@@ -221,7 +223,7 @@ class Commands(Harmless):
 
 
 @dataclass(kw_only=True, eq=False)
-class Expect(Harmless):
+class Expect(Wait):
     """A named scenario's own assertion."""
 
     that: str

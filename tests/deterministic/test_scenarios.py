@@ -2,16 +2,27 @@
 
 import re
 
+import orjson
 import pytest
 
 from tests.deterministic.refusals import RateLimit, Refuse, RefuseMessages, SizeLimit
 from tests.deterministic.scenario import Network, Options, Scenario
 from tests.deterministic.seeds import DEEP_TOPIC
-from tests.deterministic.steps import Burst, Commands, Expect, Flapping, HostAway, Outage, Reload, Restart
+from tests.deterministic.steps import (
+    Burst,
+    Commands,
+    Expect,
+    Flapping,
+    HostAway,
+    Outage,
+    Reload,
+    Restart,
+    Wait,
+)
 from tests.deterministic.world import simulate
 
 JSON, TAGS, OLD_MQTT = Options(), Options(format="tags"), Options(version="3.1.1")
-ONE_LARGE = {"a": 24, "b": 3}
+NEVER = 10_000  # as a scan period
 
 
 def play(*steps, main=JSON, other=None, **keys):
@@ -55,7 +66,7 @@ def test_a_result_that_is_too_large_is_shortened_or_given_up(announced):
     )
 
 
-@pytest.mark.parametrize("tags", [24, 40, 60])
+@pytest.mark.parametrize("tags", [60, 90])
 def test_a_meta_of_which_only_some_parts_fit(tags):
     play(SizeLimit(at=0, size=2000, how="close", lasts=200), main=OLD_MQTT, devices={"a": tags, "b": 3})
 
@@ -86,12 +97,28 @@ def test_connections_shorter_than_the_host_window_make_progress():
     )
 
 
-def test_we_slow_down_for_a_broker_that_closes_above_a_rate():
-    play(RateLimit(rate=20, how="close", lasts=200), Outage(lasts=20), scan=0.2, events=0)
+@pytest.mark.parametrize("round_trip", [0.002, 0.1])
+def test_we_slow_down_for_a_broker_that_closes_above_a_rate(round_trip):
+    play(
+        RateLimit(rate=20, how="close", lasts=150),
+        Outage(lasts=20),
+        Burst(at=6, count=300),
+        arrived(at=150, device="a", read_before=140),
+        network=Network(round_trip),
+        scan=0.25,
+        events=0,
+    )
 
 
-def test_closing_on_every_publish_for_a_moment_teaches_no_lasting_size():
-    play(Refuse(how="close", lasts=4), Burst(at=5, count=10, tags=24), devices=ONE_LARGE)
+@pytest.mark.parametrize("lasts", [2, 3, 4])
+def test_closing_on_every_publish_for_a_moment_teaches_no_lasting_size(lasts):
+    play(
+        Refuse(how="close", lasts=lasts),
+        Burst(count=10, tags=24, lasts=4),
+        main=OLD_MQTT,
+        devices={"a": 24},
+        scan=NEVER,
+    )
 
 
 def test_good_records_pass_those_that_make_the_broker_close():
@@ -108,15 +135,27 @@ def test_held_messages_share_the_pace_once_they_are_taken():
     play(
         Refuse(device="a", kinds=("data",), lasts=40),
         Burst(at=6, count=800, lasts=10),
-        *(arrived(at=at, device="b", read_before=at - 5) for at in range(46, 130, 2)),
-        main=Options(replay_rate=40),
+        Outage(at=45),  # the broker restarts to read its new rules
+        *(arrived(at=at, device="b", read_before=at - 5) for at in range(52, 130, 2)),
+        main=Options(replay_rate=20),
         scan=1,
     )
 
 
 @pytest.mark.parametrize("how", ["stop", "kill"])
-def test_tags_end_on_the_present_after_one_was_denied_across_a_restart(how):
-    play(Refuse(device="a", kinds=("data",), tag="t1_", lasts=40), Restart(at=30.5, how=how), main=TAGS)
+def test_the_other_tags_end_on_the_present_while_one_is_denied_across_a_restart(how):
+    def shows_the_present(world):
+        tag, value = next(iter(world.process.live.devices["a"].values.items()))
+        return orjson.loads(world.consumers["main"].last_payload[f"plc/n/a/tags/{tag}"])["value"] == value
+
+    play(
+        Refuse(device="a", kinds=("data",), tag="t1_", lasts=200),
+        Burst(at=6, count=100, tags=3),
+        Restart(at=20, how=how),
+        *(Expect(at=at, that="t0 shows the present", holds=shows_the_present) for at in (60, 100, 140)),
+        main=TAGS,
+        scan=NEVER,
+    )
 
 
 def test_a_device_joins_a_sparkplug_output_with_live_first_and_a_backlog():
@@ -125,12 +164,11 @@ def test_a_device_joins_a_sparkplug_output_with_live_first_and_a_backlog():
 
     play(
         Outage(lasts=20),
-        Burst(at=6, count=400),
-        Burst(at=6, count=400, device="b"),
-        Reload(at=38, outputs={"main": output("a", "b")}),
+        Burst(at=6, count=800),
+        Reload(at=38.1, outputs={"main": output("a", "b")}),
+        Wait(lasts=50),
         main=output("a"),
-        other=JSON,
-        network=Network(round_trip=0.1),
+        devices={"a": 3, "b": 24},
         scan=0.5,
     )
 

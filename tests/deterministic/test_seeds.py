@@ -19,7 +19,7 @@ def test_seeds_pass(first):
 
 
 def test_a_seed_replays_exactly_in_other_processes():
-    seeds = range(12)
+    seeds = range(20)
     here = [[str(seed), simulate(scenario_of(seed)).timeline.digest()] for seed in reversed(seeds)]
     for hash_seed in ("1", "2"):
         lines = subprocess.run(
