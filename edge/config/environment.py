@@ -2,11 +2,14 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
+from functools import reduce
 from typing import Any, get_args
 
-from pydantic import BaseModel
+from pydantic import BaseModel, create_model
+from pydantic.fields import FieldInfo
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict
 
 from edge.config.settings import Settings
 from edge.outputs.settings import OutputSettings
@@ -17,25 +20,43 @@ PREFIX = "PLC_EDGE_"
 _OF_A_SERVICE = re.compile(r".*_(SERVICE_(HOST|PORT)\w*=.*|PORT_\d+_[A-Z]+\w*=.*|PORT=(tcp|udp|sctp)://.*)")
 
 
+class _Variables(BaseSettings):
+    model_config = SettingsConfigDict(
+        env_prefix=PREFIX, env_nested_delimiter="__", env_ignore_empty=True, defer_build=True
+    )
+
+
+# Any key may have keys below it here, so that `Settings` gets to refuse PLC_EDGE_READ_ONLY__X by name.
+_ANY_KEYS: dict[str, Any] = dict.fromkeys(Settings.model_fields, (dict[str, Any], None))
+_Sections = create_model("_Sections", __base__=_Variables, **_ANY_KEYS)
+
+
+class _TextSource(EnvSettingsSource):
+    def decode_complex_value(self, field_name: str, field: FieldInfo, value: Any) -> Any:
+        """`enable_decoding=False` does not reach into a dict, where a password may look like JSON."""
+        return value
+
+    def layers(self) -> Iterator[dict[str, Any]]:
+        """Sections before their keys. In one call, a variable for a section would hide those for its keys."""
+        variables = sorted(self.env_vars.items(), key=lambda item: item[0].upper())
+        for depth in sorted({name.count("__") for name, _ in variables}):
+            self.env_vars = {name: value for name, value in variables if name.count("__") == depth}
+            yield self()
+
+
 def with_the_environment(keys: Mapping[str, Any]) -> dict[str, Any]:
     """PLC_EDGE_MQTT__TLS__VERIFY overrides mqtt.tls.verify. An empty variable counts as not set."""
-    merged = dict(keys)
-    for name, value in sorted(os.environ.items(), key=lambda item: item[0].upper()):
-        path = name.lower().removeprefix(PREFIX.lower()).split("__")
-        if value and name.upper().startswith(PREFIX) and path[0] in Settings.model_fields:
-            merged = _overlaid(merged, path, value)
-    return merged
+    return reduce(_overlaid, _TextSource(_Sections).layers(), dict(keys))
 
 
-def _overlaid(section: object, path: Sequence[str], value: str) -> dict[str, Any]:
+def _overlaid(section: object, variables: Mapping[str, Any]) -> dict[str, Any]:
     """A variable's name has neither case nor dashes, so MY_CLOUD reaches the output `My-Cloud`."""
     keys = dict(section) if isinstance(section, dict) else {}
-    key = (
-        path[0]
-        if path[0] in keys
-        else next((each for each in keys if each.lower().replace("-", "_") == path[0]), path[0])
-    )
-    return keys | {key: _overlaid(keys.get(key), path[1:], value) if path[1:] else value}
+    for name, value in variables.items():
+        alike = (each for each in keys if each.lower().replace("-", "_") == name)
+        key = name if name in keys else next(alike, name)
+        keys[key] = _overlaid(keys.get(key), value) if isinstance(value, dict) else value
+    return keys
 
 
 def stray_variables() -> Iterator[str]:
