@@ -3,6 +3,7 @@
 import asyncio
 import signal
 
+from edge.cli._common import on_interrupt
 from edge.commands.orders import Order, WriteOrder
 from edge.links.line import Line
 from edge.polling.pulses import Pulses, Result
@@ -10,14 +11,17 @@ from edge.protocols.device import Device
 from edge.tasks import first_of
 from topics.commands import Outcome
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-
 
 async def carry_out(order: Order, device: Device, line: Line) -> Outcome:
-    """Ctrl-C ends a pulse early, but neither a frame nor the clear. Raises Rejection."""
+    """After Ctrl-C, the only changing frames are the clears that are owed, which go at once.
+
+    Raises Rejection.
+    """
     loop, interrupted = asyncio.get_running_loop(), asyncio.Event()
-    for number in _SIGNALS:
-        loop.add_signal_handler(number, interrupted.set)
+    line.interrupt = interrupted
+    on_interrupt(interrupted.set)
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # as under nohup
+        loop.add_signal_handler(signal.SIGHUP, interrupted.set)
     pulses, result = Pulses(loop.time), asyncio.Future[Outcome]()
 
     async def clear_if_due() -> None:

@@ -22,6 +22,7 @@ def write(pairs: Sequence[str], verify: bool, yes: bool, as_json: bool, **naming
 
     With CONFIG, only its writable tags can be written, within their limits. With a protocol and a link, a
     TAG is ADDRESS, ADDRESS:TYPE or ADDRESS:string:LENGTH. Exits with 2 if we refuse, and 1 if it fails.
+    After Ctrl-C, nothing more is written but the clear of a pulse.
 
     \b
       plc-edge write plc-edge.yaml press speed=900

@@ -6,6 +6,7 @@ from edge.links.errors import (
     BadReply,
     DeviceError,
     Expired,
+    Interrupted,
     LinkDown,
     NoReply,
     ReadOnly,
@@ -23,6 +24,7 @@ _CODES: tuple[tuple[type[DeviceError], Code], ...] = (
     (NoReply, "timeout"),
     (BadReply, "bad_reply"),
     (Refused, "refused"),
+    (Interrupted, "interrupted"),
     (Expired, "expired"),
     (ReadOnly, "read_only"),
 )
@@ -42,4 +44,4 @@ def failure(error: Exception, line: Line, written: dict[str, Value]) -> Outcome:
         return Outcome("unknown", code, f"{message}; it may have happened", written or None)
     if line.confirmed:
         return Outcome("partial", code, message, written)
-    return Outcome("rejected" if code in ("expired", "read_only") else "failed", code, message)
+    return Outcome("rejected" if isinstance(error, Expired | ReadOnly) else "failed", code, message)

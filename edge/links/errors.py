@@ -77,6 +77,12 @@ class Expired(DeviceError):
     kind = "expired"
 
 
+class Interrupted(Expired):
+    """Whoever gave a command has called it off, so a frame that would change the device was held back."""
+
+    kind = "interrupted"
+
+
 class StillWorking(Exception):
     """Raised by a parser for an interim reply: the real one follows by itself."""
 

@@ -11,6 +11,7 @@ from edge.links.errors import (
     BadReply,
     Disconnected,
     Expired,
+    Interrupted,
     NoReply,
     NotForMe,
     ReadOnly,
@@ -18,6 +19,7 @@ from edge.links.errors import (
     StillWorking,
 )
 from edge.links.port import FrameLength
+from edge.tasks import first_of
 from edge.unit_memory import UnitMemory
 
 T = TypeVar("T")
@@ -60,6 +62,8 @@ class Line:
         self.read_only = read_only
         self.may_resend = True
         """Whether a changing frame may go again if the device says that it was too busy to act."""
+        self.interrupt: asyncio.Event | None = None
+        """Once it is set, no further changing frame is sent. A frame that has been sent gets its reply."""
         self.confirmed = 0
         """Changing frames that the device confirmed."""
         self.unsure = 0
@@ -105,10 +109,14 @@ class Line:
                 lost -= 1
 
     def afresh(self) -> "Line":
-        """To the same device with the same rights, and with nothing counted yet."""
+        """To the same device with the same rights, with nothing counted yet, and with no `interrupt`."""
         return Line(
             self._channel, self._timing, self.memory, read_only=self.read_only, on_reply=self._on_reply
         )
+
+    def raise_if_interrupted(self) -> None:
+        if self.interrupt and self.interrupt.is_set():
+            raise Interrupted("the command was interrupted")
 
     async def tell(self, request: bytes) -> None:
         """Send a request that has no reply and changes nothing."""
@@ -133,7 +141,10 @@ class Line:
         if follow_up and timing.gap:
             await asyncio.sleep(timing.gap)
         elif not follow_up and (timing.gap or not channel.is_ready()):
-            await channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
+            ready = channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
+            await (first_of(self.interrupt.wait(), ready) if changes and self.interrupt else ready)
+        if changes:
+            self.raise_if_interrupted()
         began = self._clock()
         if changes and began > self._deadline and not (self.confirmed or self.unsure):
             raise Expired("the command expired while it waited for the link")

@@ -119,9 +119,12 @@ class Pulses:
         self, order: Order, device: Device, line: Line, result: Result, between: Between | None = None
     ) -> Outcome:
         """After `incur`, and before `conclude`. A pulse counts from the frame that sets its bit."""
+        frames = 0
 
         def sent(batch: Sequence[Assignment]) -> None:
-            for each in batch if line.confirmed or line.unsure else ():
+            nonlocal frames
+            before, frames = frames, line.confirmed + line.unsure
+            for each in batch if frames > before else ():  # a batch that was held back or refused set no bit
                 if each.starts_a_pulse:
                     key, due = _key(device, each.tag), self._clock() + (each.tag.pulse or 0)
                     self.owed[line.memory, key] = Clear(

@@ -153,6 +153,7 @@ class Controls:
             await self._gateway.ask(
                 line, frames.write(control, to_cells([layout.CLEAR_COUNTER + which.counter]))
             )
+            line.interrupt = None  # the command must not be left in the control word
             for pause in _CLEAR_PAUSES:
                 await asyncio.sleep(pause)
                 if not await self._gateway.word(line, control) & layout.COMMAND:

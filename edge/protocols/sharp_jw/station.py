@@ -56,6 +56,7 @@ class Station:
                 except ResultError as refusal:
                     if refusal.code != Result.PERMIT:
                         raise
+                    line.raise_if_interrupted()
                     await stack.enter_async_context(self._raised(line, Debt(Permit.DATA, Permit.NOTHING)))
                     answers.append(await self.ask(line, request, changes=True))
         return answers

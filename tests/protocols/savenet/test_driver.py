@@ -1,10 +1,11 @@
+import asyncio
 from itertools import product
 
 import pytest
 
 from edge.links.errors import BadReply, Refused
 from edge.protocols.memory import Write
-from edge.protocols.savenet import health
+from edge.protocols.savenet import health, layout
 from edge.protocols.savenet.frames import CODINGS, frame
 from edge.protocols.savenet.layout import to_cells, to_words
 from tests.support.bench import bench, make_driver, make_tag
@@ -302,6 +303,23 @@ async def test_a_clear_is_not_left_waiting_for_a_silent_terminal(running):
     with pytest.raises(Refused, match="does not respond"):
         await running.act("clear_counter", terminal=2, counter=1)
     assert not changes(running)
+
+
+async def test_a_clear_that_is_not_confirmed_is_withdrawn_after_ctrl_c_too(running):
+    running.line.interrupt = interrupt = asyncio.Event()
+    control = layout.CONTROL + 2
+
+    async def unconfirmed(request, replies):
+        if len(changes(running)) == 1:
+            put(running, control, layout.CLEAR_COUNTER + 1)
+            running.simulator.unplugged = {2}
+            interrupt.set()
+        return replies
+
+    running.server.intercept = unconfirmed
+    with pytest.raises(Refused, match="withdrawn"):
+        await running.act("clear_counter", terminal=2, counter=1)
+    assert len(changes(running)) == 2
 
 
 async def test_a_latch_keeps_a_short_pulse_until_it_is_cleared(running):
