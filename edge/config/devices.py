@@ -16,7 +16,7 @@ from edge.config.signals import signals_of
 from edge.config.sources import Sources
 from edge.config.tag_lists import read_list
 from edge.config.tag_table import TagTable
-from edge.config.tags import DeviceRules, TagEntry
+from edge.config.tags import DeviceRules, TagEntry, build_tags
 from edge.links.line import Timing
 from edge.links.link import Link, parse_link
 from edge.protocols.device import Device
@@ -206,9 +206,10 @@ class DeviceBuilder:
             return items
         given = {key: block[key] for key in ListSettings.model_fields if key in block}
         keys = _with_valid_keys(ListSettings, given) or ListSettings()
-        if self._last_list is None or self._last_list[0] != (tag_list, keys, type(driver)):
-            rows = read_list(*tag_list, keys, partial(_is_address, driver), self._findings)
-            self._last_list = (tag_list, keys, type(driver)), rows
+        reading = (tag_list, keys, type(driver), driver and driver.link.listens)
+        if self._last_list is None or self._last_list[0] != reading:
+            checks = partial(_is_address, driver), partial(_builds, driver)
+            self._last_list = reading, read_list(*tag_list, keys, *checks, self._findings)
         return self._last_list[1] + items
 
 
@@ -222,6 +223,11 @@ def _is_address(driver: Driver[Any] | None, text: str) -> bool:
         return bool(driver.parse_address(text)) if driver else any(map(str.isdigit, text))
     except ValueError:
         return False
+
+
+def _builds(driver: Driver[Any] | None, entry: TagEntry) -> bool:
+    build_tags(entry, DeviceRules(driver) if driver else None, trial := Findings())
+    return not trial.errors
 
 
 def _fingerprint(block: Map, tag_list: bytes, read_only: bool) -> bytes:

@@ -124,7 +124,7 @@ def test_a_newly_known_access_column_opens_no_tag(read):
         ("Bit", ["1", "99", "3"]),
         ("Min Value", ["5", "low", "1"]),
         ("Format", ["u16", "Time", "u16"]),
-        ("pulse", ["", "often", ""]),
+        ("Format", ["", "string", ""]),
     ],
 )
 def test_a_list_that_loaded_still_loads_whatever_such_a_column_holds(read, heading, cells):
@@ -285,3 +285,40 @@ def test_columns_of_stations_lengths_classes_and_ranges_are_understood(read):
     assert shapes(read(labels)) == [("a", "DT0", "int16", 1)]
     ends = "Raw Zero Scale,Raw Full Scale,Eng Zero Scale,Eng Full Scale\na,DT0,0,4000,0,100"
     assert read("name,address," + ends)["a"].codec.shape.scale == 0.025
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("Layout", ["panel 2", "left", "-"]),
+        ("Pulse", ["often", "", "1 per litre"]),
+        ("Pulse", ["200ms", "see manual", "100"]),
+        ("Null", ["allowed", "never", ""]),
+        ("Bit", ["see sheet 2", "", "alarms"]),
+        ("Bits", ["see sheet 2", "all", ""]),
+    ],
+)
+def test_a_column_of_remarks_is_ignored_and_refuses_no_write(read, heading, cells):
+    rows = "".join(f"t{n},DT{n},yes,{cell}\n" for n, cell in enumerate(cells))
+    tags = read(content := f"name,address,writable,{heading}\n{rows}")
+    assert [tag.writable for tag in tags.values()] == [True] * 3
+    assert len(read.warnings.splitlines()) == 1 and f"{heading!r} is ignored" in read.warnings
+    assert (shapes(read(content, keys=lines_in(read.warnings)[0])), read.warnings) == (shapes(tags), "")
+
+
+def test_a_column_of_remarks_spoils_neither_a_watchdog_nor_the_columns_beside_it(read):
+    header = "name,address,writable,Layout,Pulse,Format,Scale Factor\n"
+    rows = "alive,DT0,no,top,,u16,\nlevel,DT1,yes,left,,s16,0.1\njog,R0,yes,right,1s,bool,\n"
+    tags = read(header + rows, keys="watchdog: {tag: alive}")
+    assert shapes(tags)[1] == ("level", "DT1", "int16", 0.1)
+    assert read.device.unconfirmed.keys() == {"level", "jog"}
+
+
+def test_a_column_that_makes_sense_only_with_another_is_no_remark(read):
+    tags = read("name,address,writable,Pulse,Format,Layout\nlot,DT0,yes,often,string[6],fpwin\n")
+    assert (tags["lot"].codec.shape.layout, tags["lot"].writable) == ("fpwin", False)
+
+
+def test_a_column_with_one_good_cell_is_no_remark(read):
+    tags = read("name,address,writable,Pulse\na,R0,yes,2OOms\nb,R1,yes,200ms\nc,R2,yes,\n")
+    assert [tag.writable for tag in tags.values()] == [False, False, True]

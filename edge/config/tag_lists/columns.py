@@ -44,7 +44,11 @@ class Columns:
         self._take_guesses()
         self.used = [column for column in self._all if column.key]
         self.index = {column.key: column.index for column in self.used}
-        self._report()
+        if "address" not in self.index:
+            self._refuse(
+                "the address column is missing. Name it with a line such as "
+                f"{self.line((self._all[0], 'address'))}"
+            )
 
     @property
     def may_be_fpwin(self) -> bool:
@@ -140,12 +144,21 @@ class Columns:
             return holds_addresses(texts, self._is_address)
         return key != "type" or 2 * sum(type_names.keys_of(text) is not None for text in texts) > len(texts)
 
-    def _report(self) -> None:
-        if "address" not in self.index:
-            self._refuse(
-                "the address column is missing. Name it with a line such as "
-                f"{self.line((self._all[0], 'address'))}"
+    def drop(self, remarks: Sequence[Column]) -> None:
+        """Their headings suggested a key, but their cells turn out to be remarks."""
+        for column in remarks:
+            self._warned.add(column)
+            self._warn(
+                f"column {column.heading!r} is ignored, because none of its cells can be read as "
+                f"{readings.in_words(str(column.key))}. If it holds remarks, give the device "
+                f"{self.line((column, 'ignore'))}"
             )
+            self.used.remove(column)
+            del self.index[column.key]
+            column.key = None
+
+    def report(self) -> None:
+        """Say how each column is read. Raises ConfigError."""
         for column in self.used:
             if not column.given:
                 self._report_used(column)

@@ -1,19 +1,23 @@
 """From the rows of a table to the keys of tags."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 
 from edge.config.document import Map
 from edge.config.problems import Findings
 from edge.config.settings import TYPE_ALIASES, ListSettings, TagSettings, fold
 from edge.config.tag_lists import cells, exports
-from edge.config.tag_lists.columns import Column, Columns
+from edge.config.tag_lists.columns import ENDS, Column, Columns
 from edge.config.tag_lists.exports import Skipped
 from edge.config.tag_lists.header import IsAddress
 from edge.config.tag_lists.headings import letter
 from edge.config.tag_lists.tables import Table
 from edge.config.tags import Doubt, TagEntry
+
+Builds = Callable[[TagEntry], bool]
+"""Whether an entry makes a tag."""
 
 _NUMBERS = {
     "offset", "deadband", "min", "max", "count", "length", "divisor", "decimals",
@@ -39,8 +43,11 @@ _SPARE = {
 
 
 class Entries:
-    def __init__(self, table: Table, keys: ListSettings, is_address: IsAddress, findings: Findings) -> None:
+    def __init__(
+        self, table: Table, keys: ListSettings, is_address: IsAddress, builds: Builds, findings: Findings
+    ) -> None:
         self._table, self._findings, self._is_address = table, findings, is_address
+        self._builds = builds
         self._trust_access = keys.trust_access
         self._columns = Columns(table, keys.tags_columns, is_address, findings)
         self._confirmed = [column for column in self._columns.used if column.confirmed]
@@ -70,6 +77,9 @@ class Entries:
             with_bits = (row for row, texts in rows if "".join(texts[at : at + 1]).strip(" 0-.,"))
             self._words_of_bits = {row.get("address", "") for row in with_bits}
             self._has_rows_without_a_bit = not all(self._text(texts, "bit").strip("-") for _, texts in rows)
+        self._columns.drop(remarks := self._remarks(rows))
+        self._unconfirmed = [column for column in self._unconfirmed if column not in remarks]
+        self._columns.report()
         uses, entries = Counter(row.get("name") for row, _ in rows), []
         for row, texts in rows:
             name = row.get("name")
@@ -85,6 +95,34 @@ class Entries:
         if not entries and len(findings.errors) == mistakes:
             findings.error(path, self._table.header.line, "no tags follow the header")
         return entries
+
+    def _remarks(self, rows: Sequence[tuple[Map, Sequence[str]]]) -> list[Column]:
+        """The unconfirmed columns that have no cell with which its row makes a tag.
+
+        A cell may need another, as a layout needs a type. A column of types is known by its cells already.
+        """
+        meant = [each for each in self._unconfirmed if each.key == "type"]
+        ends = [each for each in self._unconfirmed if each.key in ENDS]
+        left = [[each] for each in self._unconfirmed if each not in meant + ends] + ([ends] if ends else [])
+        while group := next((each for each in left if self._makes_a_tag(rows, each, meant)), None):
+            left.remove(group)
+            meant += group
+        return [column for group in left for column in group]
+
+    def _makes_a_tag(
+        self, rows: Sequence[tuple[Map, Sequence[str]]], group: list[Column], beside: list[Column]
+    ) -> bool:
+        for row, texts in rows:
+            filled = (self._text(texts, column.key) for column in group)
+            if any(text and not cells.is_placeholder(text) for text in filled):
+                trial = Map(row.line)
+                trial.update(row)
+                with suppress(ValueError, Skipped):
+                    entry = self._converted(self._cells(trial, beside + group, texts))
+                    entry.keys.pop("count", None)  # ranges are not built until they have been counted
+                    if self._builds(entry):
+                        return True
+        return False
 
     def _entry(self, row: Map, texts: Sequence[str]) -> TagEntry:
         if "address" not in row and (self._is_export or self._text(texts, "address")):
