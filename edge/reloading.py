@@ -7,16 +7,20 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from edge import logs
 from edge.config.load import Config, load
-from edge.config.problems import ConfigError
+from edge.config.problems import ConfigError, Problem
 from edge.config.sources import Unfinished, WholeSources, stamps
 from edge.connector import Connector
 
 log = logging.getLogger(__name__)
 
+_UNENDED = (
+    "it is taken as whole, though another program has it open for writing and its last line has no line break"
+)
 _LOOK_EVERY = 1.0
 _SHORT_TURNS = 0.0002  # seconds for which the loading thread may keep the loop waiting for Python's lock
 
@@ -36,7 +40,7 @@ class Reloader:
         while True:
             sources = WholeSources()
             try:
-                config = load(self._path, sources)
+                config = _load(self._path, sources)
             except Unfinished as reason:
                 logs.configure("info")
                 self._report_wait(reason)
@@ -68,7 +72,7 @@ class Reloader:
         sources, running = WholeSources(self._running), connector.config
         try:
             with _sparing_the_loop():
-                config = await asyncio.to_thread(lambda: self._adapt(load(self._path, sources, running)))
+                config = await asyncio.to_thread(lambda: self._adapt(_load(self._path, sources, running)))
                 if sources.changed:
                     raise Unfinished(self._path, "it or a tag list changed while it was read")
                 await connector.reload(config)
@@ -95,6 +99,12 @@ class Reloader:
         if self._waiting_for != str(reason):
             self._waiting_for = str(reason)
             log.warning("%s", reason)
+
+
+def _load(path: Path, sources: WholeSources, running: Config | None = None) -> Config:
+    config = load(path, sources, running)
+    cautions = [Problem(file, None, _UNENDED) for file in sorted(sources.unended)]
+    return replace(config, warnings=[*cautions, *config.warnings])
 
 
 def announce(config: Config) -> None:

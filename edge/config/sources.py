@@ -3,6 +3,7 @@
 import fcntl
 import os
 import signal
+import time
 import zlib
 from collections.abc import Iterable
 from contextlib import suppress
@@ -11,6 +12,8 @@ from pathlib import Path
 from edge.config.text import read_bytes
 
 Stamps = dict[Path, tuple[int, int, int] | None]
+
+_SETTLED_AFTER = 5.0  # seconds without a change, after which a file that is kept open counts as whole
 
 
 class Unfinished(Exception):
@@ -55,17 +58,23 @@ class WholeSources(Sources):
         super().__init__()
         self._before = running._contents if running else None
         self._contents: dict[Path, bytes] = {}
+        self._kept_open_before = running._kept_open if running else set()
+        self._kept_open: set[tuple[Path, int]] = set()
+        """The files, with their inodes, that have been open for writing ever since the start."""
+        self.unended: set[Path] = set()
+        """Files that were taken as whole, though they are open for writing and have no last line end."""
 
     def read(self, path: Path) -> bytes:
         written = _is_being_written(path)
         data = super().read(path)
         # A workbook that is cut short does not open, so only text can deceive.
         last = b"" if data.startswith(b"PK\3\4") else _bare(data[max(map(data.rfind, b"\r\n")) + 1 :])
-        # At the start nothing else is running, so a program that merely keeps the file open must not stop us.
-        if written and (last or self._before is not None):
-            raise Unfinished(path, "another program has it open for writing")
-        if last and (before := (self._before or {}).get(path)):
-            lines = set(map(_bare, zlib.decompress(before).splitlines()))
+        packed = (self._before or {}).get(path)
+        before = zlib.decompress(packed) if packed and (written or last) else None
+        if written:
+            self._check_open_file(path, ended=not last, unchanged=data == before)
+        if last and before:
+            lines = set(map(_bare, before.splitlines()))
             if last not in lines and any(line.startswith(last) for line in lines):
                 raise Unfinished(
                     path,
@@ -74,6 +83,20 @@ class WholeSources(Sources):
                 )
         self._contents[path] = zlib.compress(data, 1)
         return data
+
+    def _check_open_file(self, path: Path, *, ended: bool, unchanged: bool) -> None:
+        """A copy has its file open, but so may whatever launched us, and that never closes it."""
+        inode, _, changed_at = self.stamps[path] or (0, 0, time.time_ns())
+        if self._before is None or (path, inode) in self._kept_open_before:
+            self._kept_open.add((path, inode))
+            if ended or unchanged:
+                return
+            # The file's time can be far ahead, on a computer that has not set its clock yet.
+            if abs(time.time() - changed_at / 1e9) >= _SETTLED_AFTER:
+                self.unended.add(path)
+                return
+        if not unchanged:
+            raise Unfinished(path, "another program has it open for writing")
 
 
 def _bare(line: bytes) -> bytes:

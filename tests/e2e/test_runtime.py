@@ -60,6 +60,19 @@ async def test_a_tag_list_whose_copy_stalls_waits_and_one_with_no_last_line_end_
     await plant.expect("d", new=0, b=7)
 
 
+async def test_a_file_with_no_last_line_end_that_the_launcher_keeps_open_starts_and_reloads(plant):
+    plc = await plant.add("d", "mewtocol", [], tags_file="tags.csv")
+    with (plant.directory / "tags.csv").open("w") as kept:
+        kept.write("name,address\nb,DT1200")
+        kept.flush()
+        await plant.start()
+        await plant.expect("d", b=0)
+        await plant.logged("tags.csv: it is taken as whole")
+        plc.block["tags"] = TAGS
+        plant.reload()
+        await plant.expect("d", a=0)
+
+
 async def test_a_variable_that_is_no_setting_is_named_and_those_of_kubernetes_pass(plant, monkeypatch):
     await plant.add("d", "mewtocol", TAGS)
     theirs = {
