@@ -1,4 +1,3 @@
-import asyncio
 import json
 import subprocess
 from pathlib import Path
@@ -6,7 +5,7 @@ from pathlib import Path
 import pytest
 import trustme
 
-from tests.support.broker import Broker, Listener, Relay, free_port, until
+from tests.support.broker import Broker, Listener, Relay, free_port, tcp_server, until
 from tests.support.sparkplug import Host
 
 TAGS = [{"name": "a", "address": "DT0", "writable": True}]
@@ -154,8 +153,8 @@ async def test_an_older_broker_is_spoken_to_in_3_1_1_and_its_denied_subscription
         writer.write(b"\x20\x02\x00\x01")
         writer.close()
 
-    async with await asyncio.start_server(old_broker, "127.0.0.1", 0) as server:
-        plant.config["mqtt"]["url"] = f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+    async with tcp_server(old_broker) as port:
+        plant.config["mqtt"]["url"] = f"mqtt://127.0.0.1:{port}"
         await plant.add("d", "mewtocol", TAGS)
         await plant.start(wait=False)
         await until(lambda: "denied our subscription to plc/n/+/cmd/#" in plant.log, lambda: plant.log)

@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from tests.support.broker import Listener, Relay, free_port, until
+from tests.support.broker import Listener, Relay, free_port, tcp_server, until
 from tests.support.contract import check_contract
 from tests.support.mqtt_server import CLOSE, IGNORE, MqttServer, PerSecond
 from tests.support.sparkplug import Host
@@ -334,11 +334,8 @@ async def test_a_proxy_with_credentials_carries_the_connection_and_they_show_now
         writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
         relay._accept(reader, writer)
 
-    async with (
-        Relay(plant.broker.port) as relay,
-        await asyncio.start_server(tunnel, "127.0.0.1", 0) as server,
-    ):
-        at = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
+    async with Relay(plant.broker.port) as relay, tcp_server(tunnel) as port:
+        at = f"127.0.0.1:{port}"
         plant.config["mqtt"] = {"url": "mqtt://localhost:1", "proxy": f"http://us3r:wr0ng@{at}"}
         await plant.add("d", "mewtocol", TAGS)
         await plant.start(wait=False)

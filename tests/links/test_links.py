@@ -16,7 +16,7 @@ from edge.links.line import Line, Timing
 from edge.links.link import Link, parse_link
 from edge.links.serial_port import _open
 from tests.support.bench import bench
-from tests.support.broker import free_port
+from tests.support.broker import free_port, tcp_server
 
 
 def test_a_link_takes_its_settings_from_its_query():
@@ -86,8 +86,8 @@ class OneClientDevice:
 
 async def test_a_silent_socket_is_closed_and_opened_again_from_the_same_source_port():
     device, source = OneClientDevice(), free_port()
-    async with await asyncio.start_server(device.serve, "127.0.0.1", 0) as server:
-        channel = Channel(Link("tcp", *server.sockets[0].getsockname(), source_port=source))
+    async with tcp_server(device.serve) as port:
+        channel = Channel(Link("tcp", "127.0.0.1", port, source_port=source))
         with pytest.raises(NoReply):
             await Line(channel, Timing(0.2)).ask(b"abc", lambda _: 3, bytes)
         assert await Line(channel, Timing(20)).ask(b"def", lambda _: 3, bytes) == b"DEF"

@@ -14,7 +14,7 @@ from edge.links.errors import BadReply, DeviceError, NoReply, NotForMe
 from edge.links.line import Line, Timing
 from edge.links.link import Link
 from tests.support.bench import bench
-from tests.support.broker import until
+from tests.support.broker import tcp_server, until
 from tests.support.virtual import device_of, polling, virtual_time
 
 SERIAL = [("mewtocol", "DT0", None), ("cpl", "00000001", "int32"), ("micrex-sx", "%MW1.0", None)]
@@ -91,8 +91,8 @@ async def tcp_device(converse):
             await converse(reader, writer)
         writer.close()
 
-    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
-        channel = Channel(Link("tcp", *server.sockets[0].getsockname()))
+    async with tcp_server(serve) as port:
+        channel = Channel(Link("tcp", "127.0.0.1", port))
         yield Line(channel, Timing(20), read_only=False)
         await channel.close()
 

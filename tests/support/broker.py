@@ -8,10 +8,12 @@ import os
 import random
 import shutil
 import socket
-from contextlib import suppress
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 import paho.mqtt.client as mqtt
+
+from edge.tasks import cancel
 
 PATIENCE = 40  # only ever waited out by a test that fails
 
@@ -145,6 +147,28 @@ class Listener:
             lambda: next(filter(condition, self.payloads(topic, after)), None),
             lambda: f"nothing fitting on {topic}; the last were {self.payloads(topic, after)[-5:]}",
         )
+
+
+@asynccontextmanager
+async def tcp_server(serve):
+    """Gives a port on loopback where `serve` gets each connection. Leaving ends those that are still open.
+
+    Use this instead of `async with` on an asyncio server, which waits for them from Python 3.12 on.
+    """
+    tasks, writers = [], []
+
+    def accept(reader, writer):
+        writers.append(writer)
+        tasks.append(asyncio.create_task(serve(reader, writer)))
+
+    server = await asyncio.start_server(accept, "127.0.0.1", 0)
+    try:
+        yield server.sockets[0].getsockname()[1]
+    finally:
+        server.close()
+        for writer in writers:
+            writer.transport.abort()
+        await cancel(*tasks)
 
 
 class Relay:

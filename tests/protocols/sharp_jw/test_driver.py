@@ -1,5 +1,4 @@
 import asyncio
-import socket
 from dataclasses import replace
 
 import pytest
@@ -11,7 +10,7 @@ from edge.protocols.memory import Block, Write
 from edge.protocols.sharp_jw.frames import Permit
 from tests.protocols.sharp_jw.wire import VECTORS, commands, reply, texts
 from tests.support.bench import bench, make_driver, make_tag
-from tests.support.broker import free_port
+from tests.support.broker import free_port, tcp_server
 
 ROUTE = {"slot": 2, "station": 3}
 
@@ -173,13 +172,13 @@ async def test_status_and_identify_say_who_stopped_the_plc(plc):
 async def test_the_module_sees_the_fixed_source_port():
     port, peers = free_port(), asyncio.Queue()
 
-    def accept(_, writer):
+    async def accept(_, writer):
         peers.put_nowait(writer.get_extra_info("peername")[1])
         writer.close()
 
-    async with await asyncio.start_server(accept, "127.0.0.1", 0, family=socket.AF_INET) as server:
+    async with tcp_server(accept) as module:
         link = make_driver("sharp-jw", source_port=port).link
-        channel = Channel(replace(link, port=server.sockets[0].getsockname()[1]))
+        channel = Channel(replace(link, port=module))
         await channel.ready(5, 0, 0)
         assert await peers.get() == port
         await channel.close()
