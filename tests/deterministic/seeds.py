@@ -48,6 +48,7 @@ class _Chooser:
         makers = self._dice.sample(repeatable + single, self._pick(1, 2, 2, 3, 3, 4))
         if self._host in single and self._host not in makers and self._chance(0.5):
             makers.append(self._host)
+        self._reloads = self._reload in makers
         steps = [step for make in makers for step in make(self._when())]
         steps += self._overflow(self._when()) if self._small_journal else []
         end = round(max(step.at + step.lasts for step in steps), 2)
@@ -182,10 +183,11 @@ class _Chooser:
         return [Outage(**when | {"lasts": when["lasts"] + 15}), burst]
 
     def _commands(self, when):
-        prefix, other = prefix_of(when["output"]), prefix_of(self._pick(*self._outputs))
+        name, other = when["output"], self._pick(*self._outputs)
+        if self._reloads or self._outputs[other].format not in ("json", "tags"):
+            other = name  # the other's JSON topics are not ours all the time
+        prefix, other = prefix_of(name), prefix_of(other)
         ours = (f"{other}/status", f"{other}/a/state", f"{other}/a/data", f"{prefix}/reply/a/cmd/stop")
-        if "x" in self._outputs:  # a reload may remove it, and its topics are then not ours
-            ours = tuple(topic for topic in ours if when["output"] == "x" or not topic.startswith("site/"))
         return [
             Commands(
                 at=when["at"],
