@@ -10,6 +10,7 @@ fullnameOverride: ""
 # The connector's configuration file, as text: --set-file configText=plc-edge.yaml
 # The chart overrides data_dir and http, and refuses a password or another number of shards in it.
 # With neither configText nor config.devices, the release is a demo with simulated PLCs.
+# The demo keeps its journal in memory, and an upgrade from a real release to the demo is refused.
 configText: ""
 # Instead of configText, the same keys as values. `node` is the release's name unless it is given.
 # Helm changes some unquoted values without a word: 010 becomes 8, and 0x0A becomes 10. So quote them.

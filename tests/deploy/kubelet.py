@@ -64,8 +64,8 @@ class Pod:
         if CONTAINER and (group := self.spec["securityContext"].get("fsGroup")):
             for path in self._root.rglob("*"):
                 os.chown(path, -1, group, follow_symlinks=False)
-            if (self._root / "data").exists():
-                (self._root / "data").chmod(0o2775)
+            for path in self._root.glob("*data"):
+                path.chmod(0o2775)
 
     async def start(self, name, **options):
         container = self.container(name)
@@ -82,7 +82,8 @@ class Pod:
             mount = next((each for each in mounts if Path(text).is_relative_to(each)), None)
             return str(mounts[mount][0] / Path(text).relative_to(mount)) if mount else text
 
-        env = {key: moved(value) for key, value in env.items()} | {"PATH": str(Path(sys.executable).parent)}
+        env = {key: moved(value) for key, value in env.items()}
+        env |= {"PATH": str(Path(sys.executable).parent), "PYTHONPATH": str(ROOT)}
         return await self._plant.launch(*map(moved, command), env=env, **options)
 
     async def run(self, name):
@@ -90,6 +91,9 @@ class Pod:
         process = await self.start(name, stdout=PIPE, stderr=STDOUT)
         output, _ = await process.communicate()
         return process.returncode, output.decode()
+
+    def volume(self, name):
+        return self._root / name
 
     def container(self, name):
         return next(each for each in self.spec["containers"] if each["name"] == name)

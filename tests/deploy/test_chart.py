@@ -158,9 +158,9 @@ def test_the_chart_works_as_a_dependency_with_a_condition(helm, tmp_path):
 
 
 @contextmanager
-def cluster(directory, stateful_set):
+def cluster(directory, stateful_set, others=()):
     """Just enough of an API server for Helm's `lookup`. It gives the variables that lead Helm to it."""
-    kinds = {"v1": ["ConfigMap", "Service"], "apps/v1": ["StatefulSet"], "batch/v1": ["Job"]}
+    kinds = {"v1": ["ConfigMap", "Service", "Pod"], "apps/v1": ["StatefulSet"], "batch/v1": ["Job"]}
     groups = [
         {"name": name, "versions": [{"groupVersion": f"{name}/v1", "version": "v1"}]}
         for name in ("apps", "batch")
@@ -170,6 +170,7 @@ def cluster(directory, stateful_set):
         "/api": {"kind": "APIVersions", "versions": ["v1"]},
         "/apis": {"kind": "APIGroupList", "groups": groups},
         "/apis/apps/v1/namespaces/default/statefulsets/line-plc-edge": stateful_set,
+        **dict(others),
     }
     for version, names in kinds.items():
         resources = [
@@ -194,6 +195,14 @@ def cluster(directory, stateful_set):
             server.shutdown()
 
 
+def installed(helm, values, release="line"):
+    old = Release(helm, values, release=release).all("StatefulSet")[0]
+    old["metadata"]["annotations"] |= {
+        f"meta.helm.sh/release-{key}": name for key, name in (("name", release), ("namespace", "default"))
+    }
+    return old
+
+
 @pytest.mark.parametrize(
     ("wanted", "running", "values", "cause"),
     [
@@ -207,12 +216,58 @@ def cluster(directory, stateful_set):
 def test_an_upgrade_that_would_do_harm_fails_first_with_its_steps(
     helm, tmp_path, wanted, running, values, cause
 ):
-    old = Release(helm, "").all("StatefulSet")[0] | {"status": {"replicas": running}}
+    old = installed(helm, "") | {"status": {"replicas": running}}
     old["spec"]["replicas"] = wanted
-    old["metadata"]["annotations"] |= {
-        f"meta.helm.sh/release-{key}": name for key, name in (("name", "line"), ("namespace", "default"))
-    }
     with cluster(tmp_path, old) as env:
         options = ("--dry-run=server", "--disable-openapi-validation")
         text = template(helm, values, *options, env=env, fails=bool(cause))
     assert (cause or f"replicas: {values.get('shards', 0)}") in text
+
+
+def upgrade(helm, directory, values, old, others=(), *, fails):
+    with cluster(directory, old, others) as env:
+        options = ("--dry-run=server", "--disable-openapi-validation", "--is-upgrade")
+        return template(helm, values, *options, env=env, fails=fails)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "refused"),
+    [
+        ({"configText": TEXT}, {"image": {"tag": "2"}}, True),
+        ({"configText": TEXT}, {"stopped": True}, True),
+        ({"configText": TEXT, "stopped": True}, {"stopped": False}, True),
+        ({"configText": TEXT, "shards": 2}, {"config": {"mqtt": {"url": "mqtt://127.0.0.1"}}}, True),
+        ({"configText": TEXT}, {"configText": TEXT, "stopped": True}, False),
+        ({}, {"image": {"tag": "2"}}, False),
+        ({}, {"configText": TEXT}, False),
+    ],
+)
+def test_an_upgrade_does_not_turn_a_real_release_into_the_demo(helm, tmp_path, before, after, refused):
+    text = upgrade(helm, tmp_path, after, installed(helm, before), fails=refused)
+    assert ("into the demo" in text and "--reuse-values" in text) == refused
+
+
+@pytest.mark.parametrize(("release", "refused"), [("line", True), ("neighbour", False)])
+def test_a_real_release_is_found_when_the_upgrade_loses_its_name_too(helm, tmp_path, release, refused):
+    old = installed(helm, {"configText": TEXT, "fullnameOverride": "press"}, release)
+    listed = {"apiVersion": "apps/v1", "kind": "StatefulSetList", "items": [old]}
+    others = {"/apis/apps/v1/namespaces/default/statefulsets": listed}
+    assert ("into the demo" in upgrade(helm, tmp_path, {}, None, others, fails=refused)) == refused
+
+
+def test_a_real_release_is_found_by_its_pod_while_its_volume_is_enlarged(helm, tmp_path):
+    pod = {"apiVersion": "v1", "kind": "Pod"} | installed(helm, {"configText": TEXT})["spec"]["template"]
+    others = {"/api/v1/namespaces/default/pods/line-plc-edge-0": pod}
+    assert "into the demo" in upgrade(
+        helm, tmp_path, {"persistence": {"size": "2Gi"}}, None, others, fails=True
+    )
+
+
+@pytest.mark.parametrize("persistent", [True, False])
+def test_the_demo_mounts_no_claim_but_has_the_one_that_a_real_release_needs(helm, persistent):
+    values = {"persistence": {"enabled": persistent}}
+    demo, real = Release(helm, values), Release(helm, values | {"configText": TEXT})
+    mounted = {mount["name"] for each in demo.pod()["containers"] for mount in each.get("volumeMounts", ())}
+    assert "data" not in mounted and mounted <= {each["name"] for each in demo.pod()["volumes"]}
+    ours, theirs = (each.all("StatefulSet")[0]["spec"].get("volumeClaimTemplates") for each in (demo, real))
+    assert ours == theirs

@@ -140,5 +140,26 @@ async def test_the_demo_has_the_nodes_name_only_on_its_own_broker(plant, helm, o
     assert all(message.topic.startswith(f"plc/{node}/") for message in plant.mqtt.messages)
 
 
+@pytest.mark.parametrize("replaced", [True, False])
+async def test_the_demo_leaves_the_backlog_of_a_real_release_alone(plant, replaced):
+    """Until a real pod is replaced, its container can restart with the demo's file."""
+    http = {"extraEnv": [{"name": "PLC_EDGE_HTTP__LISTEN", "value": "off"}]}
+    demo = Release("helm4", http)
+    files = demo.one("ConfigMap", "line-plc-edge")["data"]
+    for usual, here in (("1883", plant.broker.port), ("4097", free_port()), ("5507", free_port())):
+        files["plc-edge.yaml"] = files["plc-edge.yaml"].replace(f"127.0.0.1:{usual}\n", f"127.0.0.1:{here}\n")
+    pod = Pod(plant, demo if replaced else Release("helm4", values(plant) | http), existing=LIST)
+    await plant.fill_journal(5)
+    (plant.directory / "data").replace(pod.volume("data"))
+    pod.sync(demo)
+    before = {path: path.read_bytes() for path in pod.volume("data").iterdir()}
+    process = await pod.start("plc-edge")
+    await plant.mqtt.wait("plc/line/status")
+    send(process, signal.SIGTERM)
+    await process.wait()
+    assert plant.mqtt.payloads("plc/line/d/data") == []
+    assert {path: path.read_bytes() for path in pod.volume("data").iterdir()} == before
+
+
 def test_the_dockerfile_lints():
     assert tool("hadolint", ROOT / "Dockerfile") == ""

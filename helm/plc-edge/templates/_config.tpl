@@ -28,6 +28,8 @@
 {{- if include "plc-edge.isDemo" . }}
 {{- $_ := set $config "devices" (.Files.Get "files/demo-devices.yaml" | fromYaml).devices }}
 {{- $_ := set $mqtt "url" (default "mqtt://127.0.0.1:1883" $mqtt.url) }}
+{{- /* A real pod sees this file until it is replaced. It refuses to reload another journal, and opens none if it restarts. */}}
+{{- $_ := set $config "journal" (merge (dict "storage" "memory") (default dict $config.journal)) }}
 {{- end }}
 {{- $_ := required "config.mqtt.url is needed" $mqtt.url }}
 {{- $_ := set $config "data_dir" "/data" }}

@@ -38,9 +38,29 @@
 {{- $name := include "plc-edge.fullname" . }}
 {{- $kubectl := printf "kubectl -n %s" .Release.Namespace }}
 {{- $old := lookup "apps/v1" "StatefulSet" .Release.Namespace $name }}
+{{- if include "plc-edge.isDemo" . }}
+{{- $pods := list (dig "spec" "template" dict $old) }}
+{{- if and .Release.IsUpgrade (not $old) }}
+{{- /* The lost values may have held the name too. While a volume is enlarged, there are only the pods. */}}
+{{- $pods = list (lookup "v1" "Pod" .Release.Namespace (print $name "-0")) }}
+{{- range (lookup "apps/v1" "StatefulSet" .Release.Namespace "").items }}
+{{- $labels := default dict .metadata.labels }}
+{{- if and (eq (get $labels "app.kubernetes.io/instance") $.Release.Name) (regexMatch (printf "^%s-[0-9]+\\." $.Chart.Name) (get $labels "helm.sh/chart")) }}
+{{- $pods = append $pods .spec.template }}
+{{- end }}
+{{- end }}
+{{- end }}
+{{- range $pods }}
+{{- $containers := list }}
+{{- range dig "spec" "containers" list . }}{{ $containers = append $containers .name }}{{ end }}
+{{- if and $containers (not (has "simulator" $containers)) }}
+{{- fail (printf "these values have no devices, so the upgrade would turn the release %s into the demo. Helm forgets earlier values when it is given any: give them all again, with --set-file configText=plc-edge.yaml, or add --reuse-values. To try the demo, install it under another release name" $.Release.Name) }}
+{{- end }}
+{{- end }}
+{{- end }}
 {{- $wanted := dig "spec" "replicas" 0 $old | int }}
 {{- if and (not .Values.stopped) $wanted (ne $wanted (int .Values.shards)) }}
-{{- fail "while shards changes, two pods could hold one PLC. First upgrade with --set stopped=true and the old shards, and wait for the pods to end" }}
+{{- fail "while shards changes, two pods could hold one PLC. First upgrade with --reuse-values --set stopped=true and the old shards, and wait for the pods to end" }}
 {{- end }}
 {{- if and (not .Values.stopped) (not $wanted) (dig "status" "replicas" 0 $old | int) }}
 {{- fail (printf "the old pods have not ended yet, so two pods could hold one PLC. See: %s get pods" $kubectl) }}

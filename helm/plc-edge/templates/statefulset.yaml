@@ -1,5 +1,7 @@
 {{- $name := include "plc-edge.fullname" . }}
 {{- $secrets := include "plc-edge.secrets" . | fromJsonArray }}
+{{- /* The demo keeps the claim, which a later upgrade could not add, but never mounts it. */}}
+{{- $data := ternary "demo-data" "data" (not (empty (include "plc-edge.isDemo" .))) }}
 {{- $restricted := default dict .Values.securityContext }}
 apiVersion: apps/v1
 kind: StatefulSet
@@ -71,7 +73,7 @@ spec:
             {{- toYaml $context | nindent 12 }}
           volumeMounts:
             - {name: config, mountPath: /etc/plc-edge, readOnly: true}
-            - {name: data, mountPath: /data}
+            - {name: {{ $data }}, mountPath: /data}
             {{- range $secrets }}
             - {name: {{ .volume }}, mountPath: {{ .path }}, readOnly: true}
             {{- end }}
@@ -101,8 +103,8 @@ spec:
         {{- end }}
       volumes:
         {{- include "plc-edge.configVolume" (list . $name) | nindent 8 }}
-        {{- if not .Values.persistence.enabled }}
-        - name: data
+        {{- if or (include "plc-edge.isDemo" .) (not .Values.persistence.enabled) }}
+        - name: {{ $data }}
           emptyDir: {}
         {{- end }}
         {{- range $secrets }}
