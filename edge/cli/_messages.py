@@ -7,7 +7,7 @@ from typing import Any
 import orjson
 
 from edge.logs import printable
-from edge.outputs.mqtt.connection import Message
+from edge.outputs.mqtt.connection import Incoming
 from edge.protocols.values import shortest_float32
 from topics.sparkplug.names import NAMESPACE
 from topics.sparkplug.values import decode, value_of
@@ -23,7 +23,7 @@ class Printer:
         self._aliases: dict[tuple[str, int], str] = {}
         self._types: dict[tuple[str, str], int] = {}
 
-    def line(self, message: Message) -> str:
+    def line(self, message: Incoming) -> str:
         levels = message.topic.split("/")
         if levels[0] == NAMESPACE and len(levels) > 3:
             text = self._sparkplug("/".join([levels[1], *levels[3:]]), message.payload)

@@ -20,7 +20,7 @@ from edge.cli._messages import Printer
 from edge.cli.watch import broker_at, subscribed
 from edge.config.load import Config, load
 from edge.connector import Connector, StartError
-from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.packet import Packet
 from edge.protocols.registry import PROTOCOLS, sample_device
 from edge.simulation.plant import SimulatedPlant
@@ -88,7 +88,7 @@ async def _demo(directory: Path, seconds: float | None, url: str | None, sparkpl
         stack.push_async_callback(cancel, asyncio.create_task(plant.run()))
         root = f"{NAMESPACE}/{_GROUP}" if sparkplug else f"plc/{_NODE}"
 
-        def show(message: Message) -> None:
+        def show(message: Incoming) -> None:
             if not message.retained:  # from an earlier run
                 click.echo(printer.line(message))
 

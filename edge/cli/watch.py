@@ -12,7 +12,7 @@ from edge.cli._common import Mistakes, load_or_exit, run_until_interrupted
 from edge.cli._messages import Printer
 from edge.config.outputs import outputs_of
 from edge.config.problems import explain
-from edge.outputs.mqtt.connection import Connection, ConnectionLost, Message
+from edge.outputs.mqtt.connection import Connection, ConnectionLost, Incoming
 from edge.outputs.mqtt.dialling import Login, dial, off_the_loop
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.platforms.registry import platform_named
@@ -64,7 +64,7 @@ def broker_at(url: str) -> MqttSettings:
 
 
 async def subscribed(
-    settings: MqttSettings, topics: Sequence[str], on_message: Callable[[Message], None]
+    settings: MqttSettings, topics: Sequence[str], on_message: Callable[[Incoming], None]
 ) -> Connection:
     """A connection under a client id of its own, so that it never displaces a connector."""
     failures = []
@@ -88,7 +88,7 @@ async def subscribed(
 
 
 async def _watch(settings: MqttSettings, topics: Sequence[str], count: int | None) -> None:
-    printer, arrivals = Printer(), asyncio.Queue[Message]()
+    printer, arrivals = Printer(), asyncio.Queue[Incoming]()
     connection = await subscribed(settings, topics, arrivals.put_nowait)
     click.echo(f"Watching {' and '.join(topics)} on {connection.broker}", err=True)
 

@@ -15,7 +15,7 @@ from edge.outputs.formats.descriptions import meta, widest_values
 from edge.outputs.formats.publisher import Context, Publisher, takes_changes
 from edge.outputs.formats.results import in_one_piece
 from edge.outputs.formats.retained import Retained
-from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.dialling import Will
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
@@ -252,7 +252,7 @@ class JsonPublisher(Publisher):
         name = subscription.removeprefix(f"{self._topics.prefix}/").partition("/")[0]
         return name if name != "+" and subscription.startswith(self._topics.of(name, "cmd")) else None
 
-    def _receive(self, message: Message) -> None:
+    def _receive(self, message: Incoming) -> None:
         target = self._topics.command(message.topic)
         if target is None or not message.payload or not self._answers_for(target.device):
             return

@@ -12,7 +12,7 @@ from edge.outputs.delivery.backlog import Outbox
 from edge.outputs.delivery.message import Parcel
 from edge.outputs.formats.results import Results
 from edge.outputs.formats.subscriptions import Subscriptions
-from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.dialling import Will
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
@@ -159,7 +159,7 @@ class Publisher(ABC):
     def _topics_to_hear(self, connection: Connection) -> Iterable[Packet]: ...
 
     @abstractmethod
-    def _receive(self, message: Message) -> None: ...
+    def _receive(self, message: Incoming) -> None: ...
 
     def _device_commanded_on(self, subscription: str) -> str | None:
         """If it serves one device alone."""
@@ -182,7 +182,7 @@ class Publisher(ABC):
         if state := self.devices.get(device):
             self._context.commands.refresh(device, state.device.tags)
 
-    def _is_live(self, message: Message) -> bool:
+    def _is_live(self, message: Incoming) -> bool:
         """False for a retained command that the broker replays, as only MQTT 3.1.1 does for us."""
         if replayed := message.retained and not (self._connection and self._connection.version5):
             self._throttle.log("retained", f"ignored a retained command on {message.topic}; please clear it")

@@ -46,7 +46,7 @@ class MaybeOlderBroker(ConnectionLost):
 
 
 @dataclass(frozen=True, slots=True)
-class Message:
+class Incoming:
     topic: str
     payload: bytes
     retained: bool
@@ -61,7 +61,7 @@ class Connection:
     ) -> None:
         self.broker = broker
         self.version5 = version5
-        self.on_message: Callable[[Message], None] = lambda _: None
+        self.on_message: Callable[[Incoming], None] = lambda _: None
         # What the broker allows, as far as its CONNACK says.
         self.retain = retain
         self.qos = qos
@@ -294,5 +294,5 @@ class Connection:
     def _on_message(self, _client: Any, _data: Any, received: mqtt.MQTTMessage) -> None:
         extras = (getattr(received.properties, name, None) for name in _MESSAGE_PROPERTIES)
         with suppress(UnicodeDecodeError):  # no topic of ours
-            message = Message(received.topic, bytes(received.payload), bool(received.retain), *extras)
+            message = Incoming(received.topic, bytes(received.payload), bool(received.retain), *extras)
             self._loop.call_soon(self.on_message, message)

@@ -16,7 +16,7 @@ from edge import clock
 from edge.outputs.formats.json_topics import JsonPublisher
 from edge.outputs.formats.publisher import Publisher
 from edge.outputs.formats.results import in_one_piece
-from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.dialling import Login
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
@@ -94,7 +94,7 @@ class AzurePublisher(JsonPublisher):
         if self._output.mqtt.commands:
             yield Packet("$iothub/methods/POST/#")
 
-    def _receive(self, message: Message) -> None:
+    def _receive(self, message: Incoming) -> None:
         """A request's own id is not the command's: nothing says that it is unique across connections."""
         if (request := _REQUEST.fullmatch(message.topic)) is None:
             return

@@ -11,7 +11,7 @@ from edge.outputs.delivery.message import Parcel, Refusal, Room
 from edge.outputs.delivery.outbox import Waiting
 from edge.outputs.formats.descriptions import widest_values
 from edge.outputs.formats.publisher import Context, Publisher
-from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
 from edge.outputs.platforms.platform import Objection, Platform
@@ -228,7 +228,7 @@ class GatewayPublisher(Publisher):
         if self._output.mqtt.commands:
             yield Packet(RPC)
 
-    def _receive(self, message: Message) -> None:
+    def _receive(self, message: Incoming) -> None:
         if message.topic == RPC and not self._requests.receive(message.payload):
             self._throttle.log("rpc", f"ignored a message on {RPC} that is not a request")
 

@@ -19,7 +19,7 @@ from edge.outputs.formats.sparkplug.host import PrimaryHost
 from edge.outputs.formats.sparkplug.metrics import Aliases, DeviceMetrics, types_of
 from edge.outputs.formats.sparkplug.packets import Numbering
 from edge.outputs.formats.sparkplug.session import Node, Session, bd_seq_payload
-from edge.outputs.mqtt.connection import Connection, Message
+from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.dialling import Will
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
@@ -202,7 +202,7 @@ class SparkplugPublisher(Publisher):
         while not host.left:
             await host.news()
 
-    def _receive(self, message: Message) -> None:
+    def _receive(self, message: Incoming) -> None:
         _, *levels = message.topic.split("/")
         if not message.payload:
             return
@@ -225,7 +225,7 @@ class SparkplugPublisher(Publisher):
                 command = replace(command, lifetime=message.lifetime, source="sparkplug")
                 self._submit(command, partial(self._answered, device, named))
 
-    def _control_node(self, message: Message) -> None:
+    def _control_node(self, message: Incoming) -> None:
         values = assignments(message.payload, {}, lambda _: None, [])
         if unknown := values.keys() - set(self._node.controls):
             raise Rejection("unknown_tag", f"the node has no control {min(unknown)!r}")
@@ -236,7 +236,7 @@ class SparkplugPublisher(Publisher):
             log.info("a host asked for the next server")
             self._move_on.set()
 
-    def _device_command(self, device: str, message: Message, named: list[str]) -> Command | None:
+    def _device_command(self, device: str, message: Incoming, named: list[str]) -> Command | None:
         if (state := self.devices.get(device)) is None:
             return Command(device, "write")  # which is rejected as it is
         metrics = self._session and self._session.metrics(device)
