@@ -114,6 +114,8 @@ class TlsSettings(Section):
         for file in filter(None, (self.ca_file, self.cert_file, self.key_file)):
             file.open().close()  # ssl would not say which one is missing
         context = ssl.create_default_context(cafile=self.ca_file)
+        # Python 3.13 turns both on. The strict check refuses an authority from a plain `openssl req -x509`.
+        context.verify_flags = context.verify_flags & ~ssl.VERIFY_X509_STRICT | ssl.VERIFY_X509_PARTIAL_CHAIN
         if not self.verify:
             context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
         if self.alpn:
