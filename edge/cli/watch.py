@@ -13,7 +13,7 @@ from edge.cli._messages import Printer
 from edge.config.outputs import outputs_of
 from edge.config.problems import explain
 from edge.outputs.mqtt.connection import Connection, ConnectionLost, Incoming
-from edge.outputs.mqtt.dialling import Login, dial, off_the_loop
+from edge.outputs.mqtt.dialling import Dialler, Login, off_the_loop
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.platforms.registry import platform_named
 from edge.outputs.settings import MqttSettings
@@ -71,7 +71,8 @@ async def subscribed(
     for broker in settings.url:
         try:
             credentials = await off_the_loop(partial(settings.credentials, broker))
-            connection = await dial(settings, broker, Login(f"plc-edge-{secrets.token_hex(6)}", *credentials))
+            login = Login(f"plc-edge-{secrets.token_hex(6)}", *credentials)
+            connection = await Dialler().dial(settings, broker, login, lambda: None)
             connection.on_message = on_message
             for topic in topics:
                 answer = asyncio.get_running_loop().create_future()

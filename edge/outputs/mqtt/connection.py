@@ -42,6 +42,10 @@ class ConnectionLost(Exception):
 
 
 class MaybeOlderBroker(ConnectionLost):
+    """The CONNECT failed in one of the ways in which a broker without MQTT 5 refuses it."""
+
+
+class NoAnswer(MaybeOlderBroker):
     pass
 
 
@@ -101,7 +105,7 @@ class Connection:
         try:
             await asyncio.wait_for(self._answered.wait(), timeout)
         except TimeoutError:
-            self._end(MaybeOlderBroker("it took the connection but does not answer in MQTT"))
+            self._end(NoAnswer("it took the connection but does not answer in MQTT"))
         if self._closed.is_set():
             raise self._error
         self._keep_alive()

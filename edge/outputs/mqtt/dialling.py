@@ -13,13 +13,13 @@ from paho.mqtt.properties import Properties
 
 from edge.links.network import describe
 from edge.outputs.mqtt.client import Client
-from edge.outputs.mqtt.connection import Connection, ConnectionLost, MaybeOlderBroker
+from edge.outputs.mqtt.connection import Connection, ConnectionLost, MaybeOlderBroker, NoAnswer
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.settings import Broker, MqttSettings
 
 T = TypeVar("T")
 
-_CONNECT_TIMEOUT = 5.0
+_CONNECT_TIMEOUT, _LONGEST_LIMIT = 5.0, 40.0
 _NO_RETAIN, _NO_QOS = 0x9A, 0x9B
 
 
@@ -44,39 +44,48 @@ Dial = Callable[[MqttSettings, Broker, Login, Callable[[], Will | None]], Awaita
 
 
 class Dialler:
-    def __init__(self) -> None:
-        self._speaks_5: set[Broker] = set()
+    """Remembers which version each broker speaks, and how long its CONNACK may take."""
+
+    def __init__(self, first_limit: float = _CONNECT_TIMEOUT) -> None:
+        self._first_limit = first_limit
+        self._limits: dict[Broker, float] = {}
+        self._spoke_5: dict[Broker, bool] = {}
 
     async def dial(
         self, settings: MqttSettings, broker: Broker, login: Login, will: Callable[[], Will | None]
     ) -> Connection:
-        if settings.version == "auto" and broker in self._speaks_5:  # a hiccup must not downgrade us
-            settings = settings.model_copy(update={"version": "5"})
-        connection = await dial(settings, broker, login, will)
-        if connection.version5:
-            self._speaks_5.add(broker)
-        return connection
-
-
-async def dial(
-    settings: MqttSettings, broker: Broker, login: Login, will: Callable[[], Will | None] = lambda: None
-) -> Connection:
-    """`will` is asked once for each CONNECT packet. Raises ConnectionLost."""
-    version5, retain, qos = settings.version != "3.1.1", settings.retain, 1
-    while True:
-        try:
-            return await _attempt(settings, broker, login, version5, will(), retain, qos)
-        except MaybeOlderBroker:
-            if not version5 or settings.version == "5":
-                raise
-            version5 = False
-        except ConnectionLost as refusal:  # a will is judged before the broker can say what it supports
-            if refusal.code == _NO_RETAIN and retain:
-                retain = False
-            elif refusal.code == _NO_QOS and qos:
-                qos = 0
+        """`will` is asked once for each CONNECT packet. Raises ConnectionLost."""
+        version5, retain, qos = settings.version != "3.1.1", settings.retain, 1
+        limit, clock = self._limits.get(broker, self._first_limit), asyncio.get_running_loop().time
+        maybe_hiccup = retried = False
+        while True:
+            began = clock()
+            try:
+                connection = await _attempt(settings, broker, login, version5, will(), retain, qos, limit)
+            except MaybeOlderBroker as failure:
+                if silent := isinstance(failure, NoAnswer):
+                    self._limits[broker] = min(2 * limit, _LONGEST_LIMIT)
+                if not version5 or settings.version == "5":
+                    raise
+                version5, maybe_hiccup = False, not retried and self._spoke_5.get(broker, silent)
+            except ConnectionLost as refusal:  # a will is judged before the broker can say what it supports
+                if refusal.code == _NO_RETAIN and retain:
+                    retain = False
+                elif refusal.code == _NO_QOS and qos:
+                    qos = 0
+                else:
+                    raise
             else:
-                raise
+                if version5 or not maybe_hiccup:
+                    break
+                connection.close(with_will=False)  # the broker is up now, so MQTT 5 gets one more try
+                version5 = retried = True
+        if settings.version != "3.1.1":
+            self._spoke_5[broker] = version5
+        for each in settings.url:  # the next failover must not wait long for one that is still silent
+            self._limits.pop(each, None)
+        self._limits[broker] = max(self._first_limit, min(2 * (clock() - began), _LONGEST_LIMIT))
+        return connection
 
 
 class _DaemonThreads(Executor):
@@ -112,6 +121,7 @@ async def _attempt(
     will: Will | None,
     retain: bool,
     qos: int,
+    limit: float,
 ) -> Connection:
     client = Client(broker, login.client_id, version5, settings.proxy)
     client.connect_timeout = _CONNECT_TIMEOUT
@@ -122,7 +132,7 @@ async def _attempt(
     try:
         if will and will.registering:
             await will.registering()
-        await connection.start(_CONNECT_TIMEOUT, retains_will=bool(will and will.packet.retain and retain))
+        await connection.start(limit, retains_will=bool(will and will.packet.retain and retain))
     except BaseException:
         connection.abort()
         raise
