@@ -13,7 +13,8 @@ from tests.support.broker import PATIENCE
 async def connected(url, dialler=None, will=None, **keys):
     """The connection keeps what arrives in `received`."""
     settings = MqttSettings.model_validate({"url": url, **keys})
-    connection = await (dialler or Dialler()).dial(settings, settings.url[0], Login("c"), lambda: will)
+    login = Login(settings.client_id or "c")
+    connection = await (dialler or Dialler()).dial(settings, settings.url[0], login, lambda: will)
     connection.received = asyncio.Queue()
     connection.on_message = connection.received.put_nowait
     try:

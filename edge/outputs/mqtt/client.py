@@ -1,4 +1,4 @@
-"""paho's client, with the four things that its public interface lacks. Nothing else touches its insides."""
+"""paho's client, with what its public interface lacks or gets wrong. Nothing else touches its insides."""
 
 import base64
 import http.client
@@ -42,6 +42,15 @@ class Client(mqtt.Client):
         if self._out_messages.pop(mid := int.from_bytes(packet[:2]), None):
             self.on_puback(mid, packet[2] if len(packet) > 2 else 0)
         return MQTTErrorCode.MQTT_ERR_SUCCESS
+
+    def _sock_send(self, buf: bytes | bytearray) -> int:
+        """paho drops a packet when a WebSocket takes part of it, and closes unread when a write fails."""
+        try:
+            while not (sent := super()._sock_send(buf)):
+                pass  # until the frame is out, or the socket is full
+        except OSError:
+            raise BlockingIOError from None  # reading finds a closed socket too, after the last answers
+        return sent
 
     def _create_socket_connection(self) -> socket.socket:
         """paho's own proxy support needs PySocks, which is no longer kept up."""
