@@ -12,7 +12,7 @@ from edge.cli._common import Mistakes, load_or_exit, run_until_interrupted
 from edge.cli._messages import Printer
 from edge.config.outputs import outputs_of
 from edge.config.problems import explain
-from edge.outputs.mqtt.connection import Connection, ConnectionLost, Incoming
+from edge.outputs.mqtt.connection import UNSENDABLE, Connection, ConnectionLost, Incoming
 from edge.outputs.mqtt.dialling import Dialler, Login, off_the_loop
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.platforms.registry import platform_named
@@ -78,13 +78,13 @@ async def subscribed(
                 answer = asyncio.get_running_loop().create_future()
                 connection.send(Packet(topic, retain=True), answer.set_result)
                 await first_of(answer, connection.watch())
+                if answer.result() == UNSENDABLE:
+                    raise Mistakes("--topic: Invalid subscription filter.")
                 if answer.result() >= 0x80:
                     raise click.ClickException(f"the broker denied the subscription to {topic}")
             return connection
         except ConnectionLost as error:
             failures.append(f"broker {broker}: {error}")
-        except ValueError as error:
-            raise Mistakes(f"--topic: {error}") from None
     raise click.ClickException("\n".join(failures))
 
 

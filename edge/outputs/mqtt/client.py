@@ -2,8 +2,10 @@
 
 import base64
 import http.client
+import io
 import socket
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Literal
 
 import paho.mqtt.client as mqtt
@@ -11,6 +13,8 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersi
 
 from edge.links.network import describe
 from edge.outputs.settings import Broker
+
+_EXPIRY, _RESPONSE_TOPIC, _CORRELATION = 2, 8, 9
 
 
 class Client(mqtt.Client):
@@ -24,6 +28,7 @@ class Client(mqtt.Client):
         )
         self.max_inflight_messages = 0
         self.on_puback: Callable[[int, int], None] = lambda mid, code: None
+        self.on_incoming: Callable[..., object] = lambda *fields: None
         self.on_pong: Callable[[], None] = lambda: None
         self._tunnel = proxy
 
@@ -41,6 +46,17 @@ class Client(mqtt.Client):
             return MQTTErrorCode.MQTT_ERR_PROTOCOL
         if self._out_messages.pop(mid := int.from_bytes(packet[:2]), None):
             self.on_puback(mid, packet[2] if len(packet) > 2 else 0)
+        return MQTTErrorCode.MQTT_ERR_SUCCESS
+
+    def _handle_publish(self) -> MQTTErrorCode:
+        """paho closes on properties that brokers pass on, and takes quadratic time over many of them."""
+        flags, body = self._in_packet["command"], io.BytesIO(self._in_packet["packet"])
+        topic, qos = _field(body), flags >> 1 & 3
+        if qos:
+            (self._send_puback if qos == 1 else self._send_pubrec)(int.from_bytes(body.read(2)))
+        with suppress(ValueError, LookupError):  # an unreadable message is skipped
+            extras = _properties(body) if self._protocol == MQTTProtocolVersion.MQTTv5 else ()
+            self.on_incoming(topic.decode(), body.read(), bool(flags & 1), *extras)
         return MQTTErrorCode.MQTT_ERR_SUCCESS
 
     def _sock_send(self, buf: bytes | bytearray) -> int:
@@ -71,3 +87,39 @@ class Client(mqtt.Client):
             raise OSError(f"the proxy {proxy} did not let us through ({cause})") from None
         sock: socket.socket = tunnel.sock
         return sock
+
+
+def _field(body: io.BytesIO) -> bytes:
+    return body.read(int.from_bytes(body.read(2)))
+
+
+def _varint(body: io.BytesIO) -> int:
+    value = shift = 0
+    while (byte := body.read(1)[0]) & 0x80 and shift < 21:
+        value, shift = value | (byte & 0x7F) << shift, shift + 7
+    return value | byte << shift
+
+
+def _properties(body: io.BytesIO) -> tuple[int | None, str | None, bytes | None]:
+    """The expiry, response topic and correlation data of a PUBLISH."""
+    expiry = response_topic = correlation = None
+    end = _varint(body) + body.tell()
+    while body.tell() < end:
+        if (name := body.read(1)[0]) == _EXPIRY:
+            expiry = int.from_bytes(body.read(4))
+        elif name == _RESPONSE_TOPIC:
+            response_topic = _field(body).decode()
+        elif name == _CORRELATION:
+            correlation = _field(body)
+        else:
+            for skip in _UNUSED_PROPERTIES[name]:
+                skip(body)
+    if body.tell() > end:
+        raise ValueError("a property is longer than the list that holds it")
+    return expiry, response_topic, correlation
+
+
+# How to read past the payload format, content type, subscription id and user properties.
+_UNUSED_PROPERTIES: dict[int, list[Callable[[io.BytesIO], object]]] = {
+    1: [lambda body: body.read(1)], 3: [_field], 11: [_varint], 38: [_field, _field],
+}  # fmt: skip

@@ -5,10 +5,10 @@ journal decides what is sent again.
 """
 
 import asyncio
+import re
 import socket
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,12 @@ from edge.outputs.settings import Broker
 
 _LARGEST_PACKET = 268_435_455
 _SLOWEST_UPLINK = 4000  # bytes a second, for how long a ping may rightly wait behind a message
-_MESSAGE_PROPERTIES = ("MessageExpiryInterval", "ResponseTopic", "CorrelationData")
+# A broker may close the connection for a control character or a non-character in a topic.
+_PLANE_ENDS = "".join(chr(plane << 16 | last) for plane in range(17) for last in (0xFFFE, 0xFFFF))
+_FORBIDDEN = re.compile(f"[\0-\x1f\x7f-\x9f\ufdd0-\ufdef{_PLANE_ENDS}]")
+
+UNSENDABLE = 0x90
+"""Our own answer to a packet that MQTT cannot carry. It is the code for "topic name invalid"."""
 
 Answered = Callable[[int], None]
 """Takes the broker's reason code, which from 0x80 on is a refusal."""
@@ -118,11 +123,15 @@ class Connection:
         return 5 + len(packet.topic.encode()) + 2 * min(packet.qos, self.qos) + properties
 
     def send(self, packet: Packet, answered: Answered | None = None) -> bool:
-        """Publish or subscribe. Return whether an answer is to come; QoS 0 has none."""
-        if packet.payload is None:
-            mid = self._subscribe(packet)
-        else:
-            mid = self._publish(packet, packet.payload)
+        """Publish or subscribe. Return whether an answer is to come; QoS 0 has none unless UNSENDABLE."""
+        try:
+            if not packet.topic or (not packet.topic.isprintable() and _FORBIDDEN.search(packet.topic)):
+                raise ValueError("invalid topic")
+            mid = self._subscribe(packet) if packet.payload is None else self._publish(packet, packet.payload)
+        except ValueError:  # paho's, for wildcards and lengths
+            self._loop.call_soon(lambda: answered(UNSENDABLE) if answered and self.is_open else None)
+            return True
+        if packet.payload is not None:
             self._unconfirmed = len(packet.payload) + (0 if mid else self._unconfirmed)
         self._spoke = self._loop.time()
         if mid and answered:
@@ -156,9 +165,11 @@ class Connection:
     def _publish(self, packet: Packet, payload: bytes) -> int | None:
         properties, qos = None, min(packet.qos, self.qos)
         if packet.correlation is not None and self.version5:
+            if len(packet.correlation) > 65_535:
+                raise ValueError("correlation data too long")
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             properties.CorrelationData = packet.correlation
-        while True:  # past packet ids that the broker never answered
+        for _ in range(65_535):  # past packet ids that the broker never answered
             sent = self._client.publish(packet.topic, payload, qos, packet.retain and self.retain, properties)
             if sent.rc != mqtt.MQTT_ERR_QUEUE_SIZE:
                 break
@@ -183,7 +194,7 @@ class Connection:
         self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
-        client.on_message = self._on_message
+        client.on_incoming = lambda *fields: self._loop.call_soon(self.on_message, Incoming(*fields))
         client.on_puback = self._on_answer
         client.on_subscribe = lambda _client, _data, mid, codes, _: self._on_answer(mid, codes[0].value)
         client.on_pong = self._on_pong
@@ -294,9 +305,3 @@ class Connection:
     def _on_pong(self) -> None:
         if self._pings and (answered := self._pings.popleft()[2]):
             answered()
-
-    def _on_message(self, _client: Any, _data: Any, received: mqtt.MQTTMessage) -> None:
-        extras = (getattr(received.properties, name, None) for name in _MESSAGE_PROPERTIES)
-        with suppress(UnicodeDecodeError):  # no topic of ours
-            message = Incoming(received.topic, bytes(received.payload), bool(received.retain), *extras)
-            self._loop.call_soon(self.on_message, message)
