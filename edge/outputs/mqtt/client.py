@@ -35,6 +35,9 @@ class Client(mqtt.Client):
     def ping(self) -> None:
         self._send_pingreq()
 
+    def close_socket(self) -> None:
+        self._sock_close()
+
     def _handle_pingresp(self) -> MQTTErrorCode:
         self.on_pong()
         return MQTTErrorCode.MQTT_ERR_SUCCESS

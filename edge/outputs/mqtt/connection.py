@@ -1,12 +1,10 @@
 """One connection to a broker: paho's protocol code, driven by our loop.
 
-A connection is never reused. paho would resend old messages and reconnect with the old will, and the
-journal decides what is sent again.
+A connection is never reused, because paho would resend old messages and reconnect with the old will.
 """
 
 import asyncio
 import re
-import socket
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,10 +18,11 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from edge.outputs.mqtt.client import Client
 from edge.outputs.mqtt.packet import Packet
+from edge.outputs.mqtt.pump import Pump
 from edge.outputs.settings import Broker
 
 _LARGEST_PACKET = 268_435_455
-_SLOWEST_UPLINK = 4000  # bytes a second, for how long a ping may rightly wait behind a message
+_SLOWEST_UPLINK = 4000  # bytes a second; a ping's deadline allows for the bytes ahead of it at this rate
 # A broker may close the connection for a control character or a non-character in a topic.
 _PLANE_ENDS = "".join(chr(plane << 16 | last) for plane in range(17) for last in (0xFFFE, 0xFFFF))
 _FORBIDDEN = re.compile(f"[\0-\x1f\x7f-\x9f\ufdd0-\ufdef{_PLANE_ENDS}]")
@@ -79,6 +78,7 @@ class Connection:
         self.most_bytes = _LARGEST_PACKET
         self.keepalive = keepalive
         self._client = client
+        self._pump = Pump(client, self.abort)
         self._loop = asyncio.get_running_loop()
         self._accepted = False
         self._retains_will = False
@@ -87,12 +87,9 @@ class Connection:
         self._error = ConnectionLost("closed")
         self._unanswered: dict[int, Answered] = {}
         self._pings: deque[tuple[float, int, Callable[[], None] | None]] = deque()
-        """For each that is unanswered: when it went, and how many bytes may lie unanswered just before it."""
+        """Unanswered pings: when each was sent, the bytes just ahead of it, and its callback."""
         self._unconfirmed = 0
-        self._heard = self._spoke = self._loop.time()
-        self._descriptor = -1
-        self._flushing = False
-        self._blocked = False
+        self._last_sent = self._loop.time()
         self._timer: asyncio.TimerHandle | None = None
 
     @property
@@ -106,7 +103,14 @@ class Connection:
     async def start(self, timeout: float, retains_will: bool) -> None:
         """Send the CONNECT packet that waits in the client, and await the answer. Raises ConnectionLost."""
         self._retains_will = retains_will
-        self._attach()
+        client = self._client
+        client.on_connect = self._on_connect
+        client.on_disconnect = self._on_disconnect
+        client.on_incoming = lambda *fields: self._loop.call_soon(self.on_message, Incoming(*fields))
+        client.on_puback = self._on_answer
+        client.on_subscribe = lambda _client, _data, mid, codes, _: self._on_answer(mid, codes[0].value)
+        client.on_pong = self._on_pong
+        self._pump.start()
         try:
             await asyncio.wait_for(self._answered.wait(), timeout)
         except TimeoutError:
@@ -133,15 +137,15 @@ class Connection:
             return True
         if packet.payload is not None:
             self._unconfirmed = len(packet.payload) + (0 if mid else self._unconfirmed)
-        self._spoke = self._loop.time()
+        self._last_sent = self._loop.time()
         if mid and answered:
             self._unanswered[mid] = answered
         return bool(mid)
 
     def ping(self, answered: Callable[[], None] | None = None) -> None:
         """The answer shows that the broker has read all that was sent before, which QoS 0 never tells."""
-        self._spoke = self._loop.time()
-        self._pings.append((self._spoke, self._unconfirmed, answered))
+        self._last_sent = self._loop.time()
+        self._pings.append((self._last_sent, self._unconfirmed, answered))
         self._unconfirmed = 0
         self._client.ping()
 
@@ -151,7 +155,7 @@ class Connection:
         raise self._error
 
     def close(self, *, with_will: bool = True, reason: str = "closed") -> None:
-        """Leave the will out only if we have published its message, or come straight back."""
+        """Pass `with_will=False` only if the will's message is published, or we reconnect at once."""
         if self.is_open and (self.version5 or not with_will):
             name = "Disconnect with will message" if with_will else "Normal disconnection"
             self._client.on_disconnect = None
@@ -169,7 +173,7 @@ class Connection:
                 raise ValueError("correlation data too long")
             properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
             properties.CorrelationData = packet.correlation
-        for _ in range(65_535):  # past packet ids that the broker never answered
+        for _ in range(65_535):  # skip packet ids that the broker never answered
             sent = self._client.publish(packet.topic, payload, qos, packet.retain and self.retain, properties)
             if sent.rc != mqtt.MQTT_ERR_QUEUE_SIZE:
                 break
@@ -186,73 +190,16 @@ class Connection:
         )
         return self._client.subscribe(packet.topic, options=options)[1]
 
-    def _attach(self) -> None:
-        client, sock = self._client, self._client.socket()
-        assert sock is not None
-        self._descriptor = sock.fileno()
-        self._plain = socket.fromfd(self._descriptor, socket.AF_INET, socket.SOCK_STREAM)
-        self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        client.on_connect = self._on_connect
-        client.on_disconnect = self._on_disconnect
-        client.on_incoming = lambda *fields: self._loop.call_soon(self.on_message, Incoming(*fields))
-        client.on_puback = self._on_answer
-        client.on_subscribe = lambda _client, _data, mid, codes, _: self._on_answer(mid, codes[0].value)
-        client.on_pong = self._on_pong
-        client.on_socket_close = lambda *_: self._detach()
-        client.on_socket_register_write = lambda *_: self._flush_soon()
-        self._loop.add_reader(self._descriptor, self._read)
-        self._flush_soon()
-
-    def _detach(self) -> None:
-        if self._descriptor >= 0:
-            self._loop.remove_reader(self._descriptor)
-            self._loop.remove_writer(self._descriptor)
-            self._descriptor = -1
-            self._plain.close()
-
-    def _read(self) -> None:
-        self._heard = self._loop.time()
-        try:
-            self._client.loop_read()
-        except Exception as error:  # a malformed packet must end this connection, not wedge the loop
-            self.abort(f"it sent something that is not MQTT ({error!r})")
-        # TLS may hold bytes that the socket no longer shows.
-        if self._descriptor >= 0 and getattr(self._client.socket(), "pending", int)():
-            self._loop.call_soon(self._read)
-
-    def _flush_soon(self) -> None:
-        if not self._flushing:
-            self._flushing = True
-            self._loop.call_soon(self._flush)
-
-    def _flush(self) -> None:
-        self._flushing = False
-        if self._descriptor >= 0:
-            self._cork(True)
-            self._client.loop_write()
-            self._cork(False)
-        if self._descriptor >= 0 and self._client.want_write() != self._blocked:
-            self._blocked = not self._blocked
-            if self._blocked:
-                self._loop.add_writer(self._descriptor, self._flush)
-            else:
-                self._loop.remove_writer(self._descriptor)
-
-    def _cork(self, corked: bool) -> None:
-        """Messages that are ready together then leave together, and their answers come together."""
-        if self._descriptor >= 0 and hasattr(socket, "TCP_CORK"):
-            self._plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, corked)
-
     def _keep_alive(self) -> None:
-        """paho's own takes a slow uplink for a dead one, and mishandles the server's keep-alive."""
-        now, step = self._loop.time(), min(1, self.keepalive / 4)
+        """paho's own keep-alive takes a slow uplink for a dead one."""
+        now, heard, step = self._loop.time(), self._pump.last_read, min(1, self.keepalive / 4)
         self._timer = self._loop.call_later(step, self._keep_alive)
         if self._pings:
             sent, ahead, _ = self._pings[0]
-            if now > max(sent, self._heard) + self.keepalive + ahead / _SLOWEST_UPLINK:
+            if now > max(sent, heard) + self.keepalive + ahead / _SLOWEST_UPLINK:
                 self.abort("it stopped answering (keep-alive timeout)")
                 return
-        if now + step > min(self._spoke, now if self._pings else self._heard) + self.keepalive:
+        if now + step > min(self._last_sent, now if self._pings else heard) + self.keepalive:
             self.ping()
 
     def _end(self, error: ConnectionLost) -> None:
@@ -261,11 +208,9 @@ class Connection:
         self._error = error
         self._closed.set()
         self._answered.set()
-        self._detach()
+        self._pump.close()
         if self._timer:
             self._timer.cancel()
-        if sock := self._client.socket():
-            sock.close()
 
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, code: ReasonCode, properties: Any) -> None:
         if not code.is_failure:
