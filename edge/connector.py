@@ -145,7 +145,7 @@ class Connector:
         if link in self._workers and read_only == self.live.read_only:
             return self._workers[link][0]
         kind = ListeningWorker if link.listens else PollingWorker
-        return kind(link, self._outputs, self._origin, read_only, self._trace)
+        return kind(link, self._outputs.recorder, self._origin, read_only, self._trace)
 
     async def _apply(self, new: _Prepared) -> None:
         live, settings = self.live, new.config.settings

@@ -1,51 +1,56 @@
-"""All outputs together: what workers report is journalled once, and each output's uplink is told."""
+"""The outputs that are running: starting, replacing and ending them, and showing how each is doing."""
 
 import asyncio
-from collections.abc import Callable, Collection, Coroutine, Iterator, Mapping, Sequence
-from contextlib import AbstractAsyncContextManager
+import logging
+from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+from edge.logs import Throttle
 from edge.machine import machine
-from edge.outputs.formats import retained
-from edge.outputs.formats.publisher import Commands, Context, Publisher
+from edge.outputs.delivery.retry_queue import RetryQueue
+from edge.outputs.formats import retained, tag_topics
+from edge.outputs.formats.publisher import Commands, Context
 from edge.outputs.formats.results import Results
 from edge.outputs.mqtt.dialling import Dial
 from edge.outputs.output import Output
 from edge.outputs.platforms.registry import platform_named
-from edge.outputs.simulator_watch import SimulatorWatch
+from edge.outputs.recorder import Recorder
 from edge.outputs.uplink import Uplink
-from edge.protocols.driver import Event
 from edge.state import DeviceState, LiveState, OutputState
-from edge.storage.errors import StorageError
-from edge.storage.journal.cursor import Cursor
 from edge.storage.journal.journal import Journal
 from edge.tasks import Wakeup
-from edge.units import now_ms
-from topics import messages
 
-_MOST_AHEAD = 60_000  # milliseconds; more than this means that the clock was set back
-_FAR_BEHIND = 0.8  # of the journal's room
+log = logging.getLogger(__name__)
+
+_STALLED_AFTER = 60.0
 
 Start = Callable[[Coroutine[Any, Any, None]], asyncio.Task[None]]
+
+
+@dataclass(slots=True)
+class _Running:
+    context: Context
+    uplink: Uplink
+    task: asyncio.Task[None] = field(init=False)
+    delivered: int = 0
+    """The backlog's count at the last tick."""
 
 
 class Outputs:
     def __init__(
         self, journal: Journal, live: LiveState, commands: Commands, start: Start, dial: Dial
     ) -> None:
-        self._dial = dial
+        self.recorder = Recorder(journal)
         self._journal = journal
         self._live = live
         self._commands = commands
         self._start = start
+        self._dial = dial
         self._wanted: Mapping[str, Output] = {}
-        self._uplinks: dict[str, Uplink] = {}
-        self._contexts: dict[str, Context] = {}
-        self._tasks: dict[str, asyncio.Task[None]] = {}
-        self._delivered: dict[str, int] = {}
-        self._free_from: dict[str, int] = {}
+        self._running: dict[str, _Running] = {}
         self._stopping = False
-        self._simulators = SimulatorWatch(journal)
+        self._throttle = Throttle(log)
         journal.on_news = self._wake
 
     @staticmethod
@@ -58,156 +63,114 @@ class Outputs:
                     kind.prepare(output, state, read_only)
 
     def configure(self, outputs: Sequence[Output]) -> None:
-        """The connector has its devices.
-
-        An output whose settings are new says goodbye under the old first.
-        """
+        """The connector has its devices. An output with new settings says goodbye under the old first."""
         self._wanted = {output.name: output for output in outputs}
-        self._simulators.configure([state.device for state in self._live.devices.values()], outputs)
+        self.recorder.simulators.configure([state.device for state in self._live.devices.values()], outputs)
         self._arrange()
-        for name, uplink in self._uplinks.items():
+        for name, running in self._running.items():
+            uplink, wanted = running.uplink, self._wanted.get(name)
             uplink.publisher.follow_devices()
-            if uplink.output != self._wanted.get(name):
+            if wanted != uplink.output:
                 uplink.leave()
+            if wanted and wanted.mqtt.devices != uplink.output.mqtt.devices:
+                uplink.publisher.backlog.abandon()
         for name in self._wanted:
-            if name not in self._uplinks:
-                wakeup = Wakeup()
-                self._contexts[name] = Context(
-                    self._journal, self._live, self._commands, OutputState(), wakeup, Results(wakeup)
-                )
-                self._replace(name)
-                self._tasks[name] = self._start(self._keep(name))
+            if name not in self._running:
+                context = self._new_context()
+                self._running[name] = running = _Running(context, self._new_uplink(name, context))
+                running.task = self._start(self._keep(name, running))
         self._show()
 
     async def stop(self) -> None:
         self._stopping = True
-        for uplink in self._uplinks.values():
-            uplink.leave()
-        if self._tasks:
-            await asyncio.wait(self._tasks.values())
-        self._simulators.close()
-
-    def data(self, state: DeviceState, ts: int, values: messages.Values, errors: Mapping[str, str]) -> None:
-        self._append(
-            state.device.name, "data", ts, lambda epoch, seq: messages.data(ts, epoch, seq, values, errors)
-        )
-        for publisher in self._seeing(state):
-            publisher.journalled(state, ts, values)
-
-    async def event(self, state: DeviceState, event: Event) -> None:
-        name, ts = state.device.name, now_ms()
-        takers = [place for place in self._journal.cursors.values() if place.takes(name)]
-        if all(self._is_far_behind(place, name) for place in takers):
-            raise StorageError("it is nearly full" if takers else "no output takes this device")
-        if any(publisher.spaces_records for publisher in self._seeing(state)):
-            free = self._free_from.get(name, 0)
-            ts = free if 0 < free - ts < _MOST_AHEAD else ts
-            self._free_from[name] = ts + len(event.records)
-        async with self._journal.handover(state.memory, holds_a_link=True):
-            self._append(
-                name,
-                "event",
-                ts,
-                lambda epoch, seq: messages.event(ts, epoch, seq, event.source, event.records),
-            )
-            for key, value in event.remember.items():
-                state.memory.set(key, value)
-
-    def handover(self, state: DeviceState) -> AbstractAsyncContextManager[None]:
-        return self._journal.handover(state.memory)
-
-    def state_changed(self, state: DeviceState) -> None:
-        for publisher in self._seeing(state):
-            publisher.state_changed(state)
-
-    def snapshot(self, state: DeviceState, ts: int) -> None:
-        for publisher in self._seeing(state):
-            publisher.snapshot(state, ts)
-        self._wake()
-
-    def can_command(self, device: str, output: str | None) -> bool:
-        """Whether a command could reach the device now, through any output or the one that is named."""
-        return any(
-            output in (None, name)
-            and device in uplink.publisher.devices
-            and uplink.publisher.hears_commands(device)
-            for name, uplink in self._uplinks.items()
-        )
+        for running in self._running.values():
+            running.uplink.leave()
+        if self._running:
+            await asyncio.wait([running.task for running in self._running.values()])
+        self.recorder.simulators.close()
 
     def clock_set(self) -> None:
-        for uplink in self._uplinks.values():
-            uplink.publisher.clock_set()
+        for publisher in self.recorder.publishers.values():
+            publisher.clock_set()
 
     def tick(self) -> None:
-        """Each second: bring the live state up to date."""
-        self._simulators.tick()
-        for name, uplink in self._uplinks.items():
-            uplink.publisher.tick()
-            state, place = self._contexts[name].state, self._journal.cursors[name]
-            journalled = {
-                f"{kind} of {device}": (held.count, held.reason)
-                for (device, kind), held in place.held.items()
+        """Each second: let time pass for what waits, and bring the live state up to date."""
+        self.recorder.simulators.tick()
+        for running in self._running.values():
+            context, publisher, failures = running.context, running.uplink.publisher, running.uplink.failures
+            publisher.tick()
+            publisher.backlog.tick()
+            context.results.give_up_old()
+            context.retries.forget_old()
+            state, cursor = context.state, publisher.backlog.cursor
+            held = {
+                f"{kind} of {device}": (each.count, each.reason)
+                for (device, kind), each in cursor.held.items()
             }
-            state.held = journalled | uplink.publisher.held
-            state.waiting, state.dropped = place.waiting, place.dropped
-            state.commands = uplink.publisher.hears_commands()
-            state.max_rate, state.max_packet = uplink.verdicts.rate.now_at, uplink.verdicts.refusals.limit
-            stalled = state.up and state.delivered == self._delivered.get(name) and uplink.publisher.has_work
-            state.stalled_since = (state.stalled_since or machine().monotonic()) if stalled else None
-            self._delivered[name] = state.delivered
+            state.held, state.waiting, state.dropped = held | publisher.held, cursor.waiting, cursor.dropped
+            state.commands = publisher.hears_commands()
+            state.max_rate, state.max_packet = failures.rate.now_at, failures.size.limit
+            self._watch_progress(running)
 
-    def _append(self, device: str, kind: str, ts: int, encode: Callable[[str, int], bytes]) -> None:
-        if device in self._simulators.places:
-            self._simulators.before_message(device)
-        self._journal.append(device, kind, ts, encode)
+    def _watch_progress(self, running: _Running) -> None:
+        """Only data counts, since a connection that fails again and again still delivers its status."""
+        state, backlog = running.context.state, running.uplink.publisher.backlog
+        stalled = backlog.delivered == running.delivered and backlog.has_work
+        state.stalled_since = (state.stalled_since or machine().monotonic()) if stalled else None
+        running.delivered = backlog.delivered
+        if state.stalled_for >= _STALLED_AFTER:
+            output = running.uplink.output
+            self._throttle.log(
+                output.name,
+                f"{output.label}delivery is stalled: no data has been delivered for {state.stalled_for:.0f} "
+                f"seconds; {state.waiting:,} messages wait and {state.held_count:,} are held"
+                + (f". The last trouble was: {state.error}" if state.error else ""),
+                logging.ERROR,
+            )
 
-    async def _keep(self, name: str) -> None:
+    async def _keep(self, name: str, running: _Running) -> None:
         while True:
-            await self._uplinks[name].run()
+            await running.uplink.run()
             if self._stopping:
                 return
             if name not in self._wanted:
                 break
-            self._replace(name)
-        del self._uplinks[name], self._contexts[name], self._tasks[name]
+            running.uplink, running.delivered = self._new_uplink(name, running.context), 0
+            self._show()
+        del self._running[name]
         self._arrange()
         self._show()
 
-    def _replace(self, name: str) -> None:
-        self._uplinks[name] = uplink = Uplink(self._wanted[name], self._contexts[name], self._dial)
+    def _new_context(self) -> Context:
+        wakeup, retries = Wakeup(), RetryQueue(asyncio.get_running_loop().time)
+        shared = (self._journal, self._live, self._commands, lambda: self._wanted.values())
+        return Context(*shared, OutputState(), wakeup, retries, Results(retries, wakeup))
+
+    def _new_uplink(self, name: str, context: Context) -> Uplink:
+        uplink = Uplink(self._wanted[name], context, self._dial)
+        if uplink.output.mqtt.format != "tags":
+            self._journal.notes.set(tag_topics.NOTE + name, None)
         for device, state in uplink.publisher.devices.items() if uplink.publisher.needs_every_value else ():
             self._commands.refresh(device, state.device.tags)
+        return uplink
 
     def _arrange(self) -> None:
-        """An output that is removed keeps its place until it has said goodbye."""
-        journal, outputs = (
-            self._journal,
-            {name: each.output for name, each in self._uplinks.items()} | dict(self._wanted),
-        )
+        """An output that is removed keeps its cursor until it has said goodbye."""
+        journal = self._journal
+        outputs = {name: each.uplink.output for name, each in self._running.items()} | dict(self._wanted)
         filters = {name: output.mqtt.devices for name, output in outputs.items()}
         configured = self._live.elsewhere | self._live.devices.keys()
         if journal.cursors.arrange(filters, configured, journal.devices_waiting(), journal.last_id):
             self._start(journal.recount())
-        for key in journal.notes.under(retained.NOTE):
-            if key.partition("/")[0] not in outputs:
-                journal.notes.set(retained.NOTE + key, None)
+        for prefix in (retained.NOTE, tag_topics.NOTE):
+            for key in journal.notes.under(prefix):
+                if key.partition("/")[0] not in outputs:
+                    journal.notes.set(prefix + key, None)
 
     def _show(self) -> None:
-        self._live.outputs = {name: context.state for name, context in self._contexts.items()}
-
-    def _seeing(self, state: DeviceState) -> Iterator[Publisher]:
-        name = state.device.name
-        return (
-            each.publisher for each in self._uplinks.values() if each.publisher.devices.get(name) is state
-        )
+        self._live.outputs = {name: each.context.state for name, each in self._running.items()}
+        self.recorder.publishers = {name: each.uplink.publisher for name, each in self._running.items()}
 
     def _wake(self) -> None:
-        for context in self._contexts.values():
-            context.wakeup.now()
-
-    def _is_far_behind(self, place: Cursor, device: str) -> bool:
-        """What it has set aside counts only where the device's own events are being refused."""
-        state, behind = self._journal.state, place.waiting
-        if (device, "event") in place.held:
-            behind += sum(held.count for (_, kind), held in place.held.items() if kind == "event")
-        return state.bytes * min(1, behind / max(state.messages, 1)) > self._journal.room * _FAR_BEHIND
+        for running in self._running.values():
+            running.context.wakeup.now()

@@ -1,11 +1,13 @@
-"""The life of an uplink: which broker is tried when, and what leaving means in each state. No I/O here."""
+"""Which broker an output tries when, and what leaving means in each state. There is no I/O here."""
 
 import random
 from enum import Enum, auto
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 10.0
+_FIRST_PAUSE, _LONGEST_BRIEF_PAUSE, _LONGEST_PAUSE = 0.25, 2.0, 10.0
 _STABLE_AFTER = 30.0
 _RIVAL_AFTER = 2
+_TRIES_FOR_A_MESSAGE = 3  # it takes about so many connections to find one that the broker closes on
+_MOVE_ON_AFTER = 12
 
 
 class Phase(Enum):
@@ -25,10 +27,12 @@ class Ending(Enum):
     FAILED = auto()
     CLOSED = auto()
     """By the broker, for no reason that we know."""
+    REFUSED = auto()
+    """By the broker, while a message that had failed before was on its way."""
     MOVED_ON = auto()
     """We chose to try the next broker."""
-    COME_BACK = auto()
-    """The broker is well, and we connect to it again: to renew a token, or to find the message at fault."""
+    RENEWED = auto()
+    """We chose to log in again with a new token."""
 
 
 _NEXT = {
@@ -44,7 +48,7 @@ _NEXT = {
 }
 
 
-class Life:
+class Reconnection:
     def __init__(self, brokers: int, least_pause: float = 0) -> None:
         self.phase = Phase.STARTING
         self.broker = 0
@@ -69,17 +73,23 @@ class Life:
     def leave(self) -> None:
         self._on("leave")
 
-    def ended(self, how: Ending, lasted: float) -> float:
-        """Return the pause before the next attempt."""
+    def ended(self, how: Ending, lasted: float, *, worked: bool = False) -> float:
+        """Return the pause before the next attempt. It `worked` if it was cut off while delivering."""
         stable = self.phase is Phase.CONNECTED and lasted > _STABLE_AFTER
         self._on("ended")
         self._brief_closes = self._brief_closes + 1 if how is Ending.CLOSED and not stable else 0
-        self._failures = 0 if stable or how is Ending.COME_BACK else self._failures + 1
-        if how is not Ending.COME_BACK:
+        is_well = stable or how is Ending.RENEWED or (how is Ending.REFUSED and worked)
+        self._failures = 0 if is_well else self._failures + 1
+        if how is Ending.REFUSED:
+            doublings, stays = self._failures // _TRIES_FOR_A_MESSAGE, self._failures < _MOVE_ON_AFTER
+        else:
+            doublings, stays = self._failures // self._brokers, how is Ending.RENEWED
+        if not stays:
             self.broker = 0 if stable and how is not Ending.MOVED_ON else (self.broker + 1) % self._brokers
+        longest = _LONGEST_BRIEF_PAUSE if worked or how is Ending.REFUSED else _LONGEST_PAUSE
+        pause = min(longest, _FIRST_PAUSE * 2.0 ** min(doublings, 16))
         # With jitter, so that a plant's connectors do not all come back at a broker together.
-        doubled = _FIRST_PAUSE * 2.0 ** min(self._failures // self._brokers, 16)
-        return max(self._least_pause - lasted, min(_LONGEST_PAUSE, doubled) * random.uniform(0.5, 1))
+        return max(self._least_pause - lasted, pause * random.uniform(0.5, 1))
 
     def _on(self, event: str) -> Phase:
         if self.phase is not Phase.ENDED:

@@ -3,16 +3,17 @@
 import asyncio
 import logging
 from contextlib import suppress
+from dataclasses import replace
 
 from edge.logs import Throttle
-from edge.outputs.delivery.sender import Delivery
-from edge.outputs.delivery.verdicts import Verdicts
+from edge.outputs.delivery.failures import Failures
+from edge.outputs.delivery.sender import Sender
 from edge.outputs.formats.publisher import Context, NextBroker
 from edge.outputs.mqtt.connection import Connection, ConnectionLost
 from edge.outputs.mqtt.dialling import Dial, Login, off_the_loop
 from edge.outputs.output import Output
 from edge.outputs.platforms.registry import platform_named
-from edge.outputs.reconnection import Ending, Life, Phase
+from edge.outputs.reconnection import Ending, Phase, Reconnection
 from edge.outputs.settings import Broker
 from edge.state import Presence
 from edge.storage.errors import StorageError
@@ -27,46 +28,57 @@ _RIVAL = "; if this repeats, another instance is using client id {!r}"
 
 
 class Uplink:
-    """Owns one output under one set of settings: its publisher, its connection, and what its brokers refuse.
+    """Owns one output under one set of settings: its publisher, its connection, and its brokers' limits.
 
     It has at most one connection at a time. Nothing that a broker does ends it; only `leave` does, and then
     it says goodbye if it can. A change of the settings is a new uplink, which starts when this one has ended.
     """
 
     def __init__(self, output: Output, context: Context, dial: Dial) -> None:
-        self._dial = dial
         self.output = output
-        self._platform = platform_named(output.mqtt.platform)
-        self.publisher = self._platform.publisher(output)(output, context)
+        self._platform = platform = platform_named(output.mqtt.platform)
+        self.publisher = platform.publisher(output)(
+            output, replace(context, retained_gap=platform.retained_gap)
+        )
         self._context = context
-        self._state = context.state
+        self._dial = dial
         self._clock = asyncio.get_running_loop().time
-        self._life = Life(len(output.mqtt.url), self._platform.least_pause)
+        self._reconnection = Reconnection(len(output.mqtt.url), platform.least_pause)
         self._leaving = asyncio.Event()
-        self._verdicts = {broker: Verdicts(output, self._state, self._clock) for broker in output.mqtt.url}
+        self._failures = {
+            broker: Failures(output, context.state, context.retries, self._clock)
+            for broker in output.mqtt.url
+        }
         self._throttle = Throttle(log)
-        self._state.url = str(output.mqtt.url[0])
+        context.state.url = str(self._broker)
+        context.retries.clear()
         self.publisher.follow_devices()
 
     @property
-    def verdicts(self) -> Verdicts:
-        return self._verdicts[self.output.mqtt.url[self._life.broker]]
+    def failures(self) -> Failures:
+        return self._failures[self._broker]
+
+    @property
+    def _broker(self) -> Broker:
+        return self.output.mqtt.url[self._reconnection.broker]
 
     def leave(self) -> None:
         """Have `run` drain for a few seconds, say goodbye and return."""
-        self._life.leave()
+        self._reconnection.leave()
         self._leaving.set()
 
     async def run(self) -> None:
         await first_of(self._first_scans(), self._leaving.wait())
-        while self._life.attempt():
-            broker, began = self.output.mqtt.url[self._life.broker], self._clock()
-            ending, reason = await self._use(broker)
-            was_up, self._state.up = self._state.up, False
-            pause = self._life.ended(ending, self._clock() - began)
+        state, reconnection, refused_by = self._context.state, self._reconnection, None
+        while reconnection.attempt():
+            broker, began = self._broker, self._clock()
+            ending, reason, worked = await self._use(broker, resumed=broker is refused_by)
+            refused_by = broker if ending is Ending.REFUSED else None
+            was_up, state.up = state.up, False
+            pause = reconnection.ended(ending, self._clock() - began, worked=worked)
             if reason:
                 self._report(
-                    broker, reason + _RIVAL.format(self.output.client_id) * self._life.has_a_rival, was_up
+                    broker, reason + _RIVAL.format(self.output.client_id) * reconnection.has_a_rival, was_up
                 )
             await first_of(asyncio.sleep(pause), self._leaving.wait())
 
@@ -78,48 +90,49 @@ class Uplink:
                 while any(state.presence is Presence.UNKNOWN for state in devices):
                     await asyncio.sleep(0.02)
 
-    async def _use(self, broker: Broker) -> tuple[Ending, str | None]:
-        state, verdicts = self._state, self._verdicts[broker]
+    async def _use(self, broker: Broker, resumed: bool) -> tuple[Ending, str | None, bool]:
+        """Return how it ended, what to log of that, and whether it was cut off while delivering."""
+        state = self._context.state
         state.url = str(broker)
         opening = asyncio.ensure_future(self._open(broker))
         try:
             await first_of(opening, self._leaving.wait())
         except ConnectionLost as failure:
-            verdicts.refusals.outage()
-            return Ending.FAILED, str(failure)
+            self.failures.unreachable()
+            return Ending.FAILED, str(failure), False
         if opening.cancelled():
-            return Ending.FAILED, None
+            return Ending.FAILED, None, False
         connection, login = opening.result()
-        if not self._life.connected():
+        if not self._reconnection.connected():
             connection.close(with_will=False)
-            return Ending.FAILED, None
-        state.up, state.error, state.connections = True, None, state.connections + 1
-        log.info(
-            "%sconnected to %s with MQTT %s",
-            self.output.label,
-            broker,
-            "5" if connection.version5 else "3.1.1",
-        )
-        self.publisher.begin(connection)
+            return Ending.FAILED, None, False
+        state.up, state.connections = True, state.connections + 1
+        if not resumed:
+            state.error = None
+        version = "5" if connection.version5 else "3.1.1"
+        log.info("%sconnected to %s with MQTT %s", self.output.label, broker, version)
+        self.publisher.begin(connection, resumed=resumed)
         wakeup, most = self._context.wakeup, self.output.mqtt.max_message
-        delivery = Delivery(connection, self.publisher, verdicts, wakeup, state, most)
+        sender = Sender(connection, self.publisher, self.failures, wakeup, state, most)
         try:
             await first_of(
-                self.publisher.serve(), delivery.run(), connection.watch(), self._drained(login, delivery)
+                self.publisher.serve(), sender.run(), connection.watch(), self._drained(login, sender)
             )
-            if self._life.phase is Phase.CONNECTED:
+            if self._reconnection.phase is Phase.CONNECTED:
                 connection.close(with_will=False)
-                return Ending.COME_BACK, None
-            await self._goodbye(connection, delivery)
-            return Ending.MOVED_ON, None
+                return Ending.RENEWED, None, False
+            await self._goodbye(connection, sender)
+            return Ending.MOVED_ON, None, False
         except NextBroker as reason:
-            await self._goodbye(connection, delivery)
-            return Ending.MOVED_ON, str(reason)
+            await self._goodbye(connection, sender)
+            return Ending.MOVED_ON, str(reason), False
         except ConnectionLost as lost:
-            if delivery.ended(lost):
-                return Ending.COME_BACK, None if state.error else str(lost)
-            return Ending.CLOSED if lost.closed else Ending.FAILED, str(lost)
+            worked = sender.published > 0 and not sender.idle
+            if sender.close(lost):
+                return Ending.REFUSED, str(lost) if state.error is None else None, worked
+            return Ending.CLOSED if lost.closed else Ending.FAILED, str(lost), worked
         finally:
+            sender.close()
             self.publisher.end()
             connection.close()
 
@@ -127,7 +140,7 @@ class Uplink:
         login = await off_the_loop(lambda: self._platform.login(self.output, broker))
         return await self._dial(self.output.mqtt, broker, login, self.publisher.will), login
 
-    async def _drained(self, login: Login, delivery: Delivery) -> None:
+    async def _drained(self, login: Login, sender: Sender) -> None:
         """Return once it is time to leave or to renew the login, and what can be sent by then has gone."""
         while login.renew_at is not None and not self._leaving.is_set():
             await first_of(asyncio.sleep(1), self._leaving.wait())
@@ -139,19 +152,19 @@ class Uplink:
             async with asyncio.timeout(_DRAIN):
                 with suppress(StorageError):
                     await self._context.journal.flush()
-                while not (self.publisher.drained and delivery.idle):
+                while not (self.publisher.drained and sender.idle):
                     await asyncio.sleep(0.01)
 
-    async def _goodbye(self, connection: Connection, delivery: Delivery) -> None:
+    async def _goodbye(self, connection: Connection, sender: Sender) -> None:
         packet, with_will = self.publisher.farewell()
         with suppress(TimeoutError, ConnectionLost):
             async with asyncio.timeout(_GOODBYE):
                 if packet:
-                    await first_of(delivery.say_last(packet), connection.watch())
+                    await first_of(sender.say_last(packet), connection.watch())
                 connection.close(with_will=with_will)
 
     def _report(self, broker: Broker, reason: str, was_up: bool) -> None:
-        self._state.error = reason
+        self._context.state.error = reason
         message = f"{self.output.label}broker {broker}: {reason}. Data is kept in the journal meanwhile"
         if was_up:
             log.warning("%s", message)

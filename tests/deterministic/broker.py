@@ -5,7 +5,7 @@ import contextvars
 
 from paho.mqtt.client import topic_matches_sub
 
-from edge.outputs.mqtt.connection import Message
+from edge.outputs.mqtt.connection import Incoming
 from tests.deterministic.decoding import Decoder
 
 
@@ -51,7 +51,7 @@ class Broker:
         if retain:
             self.retained[topic] = payload
         if self.session and any(topic_matches_sub(each, topic) for each in self.session.filters):
-            self.session.forward(Message(topic, payload, False, None, response_topic))
+            self.session.forward(Incoming(topic, payload, False, None, response_topic))
 
     def take(self, packet, content):
         if packet.retain and packet.payload:
@@ -95,7 +95,7 @@ class Session:
         elif number and how != "ignore":
             self._down.put(self._client.got_answer, number, code)
             if packet.payload is None and packet.retain and not code and packet.topic in broker.retained:
-                self.forward(Message(packet.topic, broker.retained[packet.topic], True))
+                self.forward(Incoming(packet.topic, broker.retained[packet.topic], True))
 
     def read_ping(self):
         self._broker.note("ping")
@@ -103,7 +103,7 @@ class Session:
 
     def forward(self, message):
         if not self._client.version5:
-            message = Message(message.topic, message.payload, message.retained)
+            message = Incoming(message.topic, message.payload, message.retained)
         self._broker.note("to the client:", message.topic, message.payload[:80])
         self._down.put(self._client.got_message, message)
 

@@ -1,10 +1,10 @@
 import pytest
 
-from edge.outputs.reconnection import Ending, Life, Phase
+from edge.outputs.reconnection import Ending, Phase, Reconnection
 
 
 def life_in(phase, brokers=1):
-    life = Life(brokers)
+    life = Reconnection(brokers)
     for step in (life.attempt, life.connected, lambda: life.ended(Ending.FAILED, 1)):
         if life.phase is not phase:
             step()
@@ -35,7 +35,7 @@ def cycle(life, how, lasted=1, connects=True):
 
 
 def test_reconnecting_backs_off_with_jitter():
-    life = Life(1)
+    life = Reconnection(1)
     pauses = [cycle(life, Ending.FAILED, connects=False) for _ in range(10_000)]
     assert pauses[0] < pauses[2] < pauses[4] and max(pauses) <= 10 and len(set(pauses[20:])) > 1
     assert cycle(life, Ending.CLOSED, lasted=60) <= 0.25
@@ -43,22 +43,22 @@ def test_reconnecting_backs_off_with_jitter():
 
 @pytest.mark.parametrize(
     ("how", "lasted", "following"),
-    [(Ending.FAILED, 1, 2), (Ending.CLOSED, 60, 0), (Ending.MOVED_ON, 60, 2), (Ending.COME_BACK, 1, 1)],
+    [(Ending.FAILED, 1, 2), (Ending.CLOSED, 60, 0), (Ending.MOVED_ON, 60, 2), (Ending.RENEWED, 1, 1)],
 )
 def test_which_broker_is_next(how, lasted, following):
-    life = Life(3)
+    life = Reconnection(3)
     cycle(life, Ending.FAILED, connects=False)
     cycle(life, how, lasted)
     assert life.broker == following
 
 
 def test_a_platforms_least_pause_counts_from_the_last_attempt():
-    assert cycle(Life(1, least_pause=1.1), Ending.COME_BACK, lasted=0.1) == pytest.approx(1)
+    assert cycle(Reconnection(1, least_pause=1.1), Ending.RENEWED, lasted=0.1) == pytest.approx(1)
 
 
 def test_only_unexplained_closes_in_a_row_suggest_a_rival():
-    life, suggested = Life(1), []
-    for how in (Ending.CLOSED, Ending.COME_BACK, Ending.CLOSED, Ending.CLOSED):
+    life, suggested = Reconnection(1), []
+    for how in (Ending.CLOSED, Ending.RENEWED, Ending.CLOSED, Ending.CLOSED):
         cycle(life, how)
         suggested.append(life.has_a_rival)
     assert suggested == [False, False, False, True]

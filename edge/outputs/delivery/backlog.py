@@ -1,281 +1,265 @@
-"""One output's walk through the journal: what waits, what is set aside, and how fast a backlog goes."""
+"""One output's reader of the journal: which message goes next, and what its outcome does to the cursor."""
 
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 from edge.logs import Throttle
-from edge.outputs.delivery.message import Refusal
-from edge.outputs.delivery.pace import Spacing
+from edge.outputs.delivery.held import Format, HeldMessages, Offer
+from edge.outputs.delivery.message import Message, Outcome, Pack, Room
+from edge.outputs.delivery.pace import ReplayPace
+from edge.outputs.delivery.retry_queue import LOOK_EVERY, RetryQueue
+from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
 from edge.storage.errors import StorageError
-from edge.storage.journal.cursor import Cursor
-from edge.storage.journal.entries import Entry, Stream
+from edge.storage.journal.entries import Entry
 from edge.storage.journal.journal import Journal
 from edge.storage.journal.tables import LAST_ID
 from edge.tasks import Wakeup
 
 log = logging.getLogger(__name__)
 
-_LIVE_OVER = 5.0
-_LIVE_FOR = 1.0  # seconds for which a message is not yet a backlog
-_LOOK_EVERY = 0.25
-_PAST_THE_OLDEST = 4  # every so many tries, in case the oldest held message alone is at fault
+_HELD_EVERY = 4  # while both have a backlog, held messages get one turn in so many
 
 
-class Offer(NamedTuple):
-    entry: Entry
-    done: Callable[[Refusal | None], None]
-    again: bool = False
-    late: bool = False
-    """The broker already has a newer message of this stream."""
-
-
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Lane:
-    read_to: int
+    """A span of ids that is sent in order."""
+
+    start: int
     end: int
-    ready: deque[Entry] = field(default_factory=deque)
-
-
-@dataclass(slots=True)
-class _Retry:
-    """A walk through the held messages of one stream. It stops at the first refusal."""
-
-    refusal: Refusal | None = None
-    in_order: bool = False
-    """Nothing has overtaken them, and so nothing will until they are out."""
-    offered: bool = False
-    tries: int = 0
-    out: int = 0
-    read_to: int = 0
+    read_to: int
+    last_found: int
+    """The last id that was read and is for this output."""
     ready: deque[tuple[int, Entry]] = field(default_factory=deque)
-    """Each with the id after which the journal has no other of the stream."""
 
 
-class Outbox:
-    """For one connection. Hands out each message once, oldest first; with `live_first`, new ones go ahead."""
+class Backlog:
+    """Hands out each message once, oldest first. With `live_first`, new ones go ahead.
+
+    It outlasts connections. A message that comes back is read from the journal again.
+    """
 
     def __init__(
-        self, journal: Journal, output: Output, wakeup: Wakeup, after_late: Callable[[str], None]
+        self, journal: Journal, output: Output, retries: RetryQueue, wakeup: Wakeup, format: Format
     ) -> None:
-        """`after_late` is told of a device whose old values have just followed newer ones."""
+        self.delivered = 0
+        """Rises whenever the broker takes data."""
+        self.cursor = journal.cursors[output.name]
         self._journal = journal
-        self._place: Cursor = journal.cursors[output.name]
         self._live_first = output.live_first
-        self._in_pieces = output.mqtt.format == "tags"
-        """The broker may have the most of a message that is held, and of those after it."""
-        self._replay_rate = output.mqtt.replay_rate
+        self._retries = retries
         self._wakeup = wakeup
-        self._after_late = after_late
+        self._format = format
         self._clock = asyncio.get_running_loop().time
-        split = journal.readable_id if output.live_first else 0
-        self._lanes = [_Lane(split, LAST_ID), _Lane(0, split)] if split else [_Lane(0, LAST_ID)]
-        self._retries: dict[Stream, _Retry] = {}
-        self._walks: dict[Stream, _Retry] = {}
-        self._hungry = Wakeup()
-        self._primed = False
-        self._out = 0
-        self._spacing = Spacing()
-        self._paced = False
-        self._arrivals = deque([(self._clock(), journal.readable_id, self._place.arrived)])
-        self._backlog_to = journal.readable_id
-        self._began_after = journal.last_id
+        self._pace = ReplayPace(output.mqtt.replay_rate)
+        self._lanes: list[_Lane] = []
+        self._offered: dict[int, int] = {}
+        """The ids that are on their way, or delivered and not yet confirmed, each with its offer's `after`."""
+        self._unconfirmed = 0
+        self._to_read = Wakeup()
+        self._held = HeldMessages(journal, self.cursor, retries, format, self._offered, self._to_read)
+        self._turns = 0
+        self._began_after = 0
+        self._abandoned = False
         self._throttle = Throttle(log)
 
+    def restart(self) -> None:
+        """Sending begins now, so all that has gathered is a backlog."""
+        split = self._journal.readable_id if self._live_first else 0
+        self._lanes = [_Lane(split, LAST_ID, split, split), *[_Lane(0, split, 0, 0)] * (split > 0)]
+        self._pace.backlog_to, self._began_after = self._journal.readable_id, self._journal.last_id
+        self._held.restart()
+        self._to_read.now()
+
+    def abandon(self) -> None:
+        """The cursor now has a filter that this output's format does not know, so nothing more is taken."""
+        self._abandoned = True
+
     async def run(self) -> None:
+        """Reads from the disk, for as long as there is a connection."""
         while True:
             try:
-                await self._walk_held()
-                self._primed = True
+                await self._held.read()
                 for lane in self._lanes:
                     if span := self._unread(lane):
                         self._fill(lane, span[0], *await self._journal.read(*span))
             except StorageError as error:
                 self._throttle.log("read", f"the journal cannot be read: {error}", logging.ERROR)
-                self._hungry.within(1)
-            if self._place.held:
-                self._hungry.within(_LOOK_EVERY)
+                await asyncio.sleep(1)
+                continue
+            if self.cursor.held:
+                self._to_read.within(LOOK_EVERY)
             self._wakeup.now()
-            await self._hungry.wait()
+            await self._to_read.wait()
+            await asyncio.sleep(0)
+
+    def tick(self) -> None:
+        self._pace.sample(self._clock(), self._journal.last_id, self.cursor.arrived)
 
     def take(self) -> Offer | None:
-        if not self._primed:
-            return None
-        self._count_arrivals()
-        offer = (self._take_held() if self._walks and not self._live_first else None) or self._take_waiting()
-        if offer is None and self._walks and self._live_first:
-            offer = self._take_held()
-        if offer is None:
-            return None
-        self._out += 1
-        entry = self._journal.corrections.true(offer.entry, offered=True)
-        return offer if entry is offer.entry else offer._replace(entry=entry)
+        self.tick()
+        while not self._abandoned and (offer := self._next()):
+            self._offered[offer.entry.id] = offer.after
+            if not (self._journal.simulated.spans and self._is_void(offer.entry)):
+                entry = self._journal.corrections.true(offer.entry, offered=True)
+                return offer if entry is offer.entry else offer._replace(entry=entry)
+            self.done(offer, Outcome.DELIVERED)
+        return None
+
+    def message(
+        self, offer: Offer, topic: str, pack: Pack, done: Callable[[Outcome], None] | None = None
+    ) -> Message:
+        entry, done = offer.entry, done or partial(self.done, offer)
+        pack = partial(self._charged, pack) if offer.paced else pack
+        return Message(entry.stream, topic, pack, done, entry.id, offer.held, offer.blocks_others)
 
     def charge(self, packets: int) -> None:
-        """The last message that was taken became this many. A consumer counts those, not our messages."""
-        if self._paced and self._replay_rate and packets:
-            (began, _, before), now = self._arrivals[0], self._clock()
-            live = (self._place.arrived - before) / max(now - began, _LIVE_OVER)
-            self._spacing.spend(now, 1 / (self._replay_rate / packets + 2 * live))
-        self._paced = False
+        """For an offer that is `paced` and does not become one `message`."""
+        self._pace.charge(self._clock(), packets)
 
-    def passed(self, number: int) -> bool:
-        """Whether every waiting message up to this one has been taken."""
-        return all(
-            (lane.ready[0].id - 1 if lane.ready else lane.read_to) >= min(number, lane.end)
+    def done(self, offer: Offer, outcome: Outcome, reason: str = "", *, confirmed: bool = True) -> None:
+        """A delivered message that is not `confirmed` stays in the journal until `confirm` or `resend`."""
+        entry = offer.entry
+        if offer.held:
+            self._held.done(offer, outcome)
+        if outcome is Outcome.DELIVERED:
+            self.delivered += 1
+            self._unconfirmed += 1
+            if confirmed:
+                self.confirm(offer)
+            elif entry.id > self.cursor.delivered.get(entry.stream, 0):
+                self.cursor.delivered[entry.stream] = entry.id
+            return
+        del self._offered[entry.id]
+        if offer.held:
+            return
+        if outcome is Outcome.HELD:
+            self._hold(offer.after, entry, reason or self._retries.reason(entry.stream), tried=True)
+        else:
+            for lane in self._lanes:
+                if lane.start < entry.id <= min(lane.end, lane.read_to):
+                    lane.read_to = lane.last_found = max(lane.start, offer.after)
+                    lane.ready.clear()
+
+    def confirm(self, offer: Offer) -> None:
+        entry, cursors = offer.entry, self._journal.cursors
+        del self._offered[entry.id]
+        self._unconfirmed -= 1
+        if offer.held:
+            cursors.release(self.cursor, entry.stream, offer.after, entry.id, entry)
+        else:
+            self._skip(offer.after, entry.id - 1)
+            cursors.settle(self.cursor, entry)
+
+    def resend(self, offer: Offer) -> None:
+        """It will not be confirmed, and is offered again after the next `restart`."""
+        del self._offered[offer.entry.id]
+        self._unconfirmed -= 1
+
+    def passed(self, number: int, device: str | None = None) -> bool:
+        """Whether every message up to this one has been handed out, apart from held ones that must wait."""
+        return not self._held.is_sending(device) and all(
+            (lane.ready[0][1].id - 1 if lane.ready else lane.read_to) >= min(number, lane.end)
             for lane in self._lanes
         )
 
-    def devices_waiting(self) -> set[str]:
-        return self._journal.devices_waiting(self._place)
+    @property
+    def is_drained(self) -> bool:
+        is_answered = len(self._offered) == self._unconfirmed
+        return is_answered and (self._abandoned or self.passed(self._journal.last_id))
 
-    def is_walking(self, device: str) -> bool:
-        return any(stream[0] == device for stream in self._walks)
+    @property
+    def has_work(self) -> bool:
+        """Whether data waits, or the newest data of a stream is held."""
+        cursor = self.cursor
+        return cursor.waiting > self._unconfirmed or any(
+            held.ids.ends[-1] > cursor.delivered.get(stream, 0) for stream, held in cursor.held.items()
+        )
 
-    def is_drained(self, but_for: int = 0) -> bool:
-        """Whether all has been offered and answered, `but_for` so many that linger on purpose."""
-        return self._out <= but_for and not self._walks and self.passed(self._journal.last_id)
-
-    def _count_arrivals(self) -> None:
-        now, arrivals = self._clock(), self._arrivals
-        if now >= arrivals[-1][0] + _LOOK_EVERY:
-            arrivals.append((now, self._journal.last_id, self._place.arrived))
-            while now - arrivals[1][0] >= _LIVE_OVER:
-                arrivals.popleft()
-            self._backlog_to = next(
-                (last for at, last, _ in reversed(arrivals) if now - at >= _LIVE_FOR), self._backlog_to
-            )
-
-    def _may_replay(self) -> bool:
-        self._paced = self._clock() >= self._spacing.next_at
-        if not self._paced:
-            self._wakeup.at(self._spacing.next_at)
-        return self._paced
-
-    def _take_waiting(self) -> Offer | None:
+    def _next(self) -> Offer | None:
+        behind = None
         for lane in self._lanes:
-            while lane.ready or self._refill(lane):
-                entry = lane.ready[0]
-                if self._journal.simulated.spans and self._is_void(entry):
-                    self._journal.cursors.settle(self._place, lane.ready.popleft())
-                    continue
-                walk = self._walks.get(entry.stream) if self._walks and not self._live_first else None
-                if walk and walk.in_order and walk.offered:
-                    self._journal.cursors.hold(
-                        self._place, lane.ready.popleft(), "it follows others that were set aside"
-                    )
-                    continue
-                self._paced = False
-                if entry.id <= self._backlog_to and not self._may_replay():
-                    break
-                return Offer(lane.ready.popleft(), partial(self._waiting_done, entry._replace(payload=b"")))
-        return None
+            if self._is_ready(lane):
+                if lane.ready[0][1].id > self._pace.backlog_to:
+                    after, entry = lane.ready.popleft()
+                    return Offer(entry, after)
+                behind = behind or lane
+        held = self._held.next_stream() if self.cursor.held else None
+        if not (behind or held):
+            return None
+        if self._clock() < (when := self._pace.spacing.next_at):
+            self._wakeup.at(when)
+            return None
+        self._turns += 1
+        if behind and (not held or self._turns % _HELD_EVERY):
+            after, entry = behind.ready.popleft()
+            return Offer(entry, after, paced=True)
+        assert held is not None
+        return self._held.take(held)
+
+    def _is_ready(self, lane: _Lane) -> bool:
+        """Messages of paused streams are held on the way."""
+        while lane.ready or self._refill(lane):
+            after, entry = lane.ready[0]
+            reason = self._format.why_paused(stream := entry.stream, False)
+            if not reason and self.cursor.held and not self._live_first and self._held.goes_first(stream):
+                reason = self.cursor.held[stream].reason
+            if reason is None:
+                return True
+            self._hold(after, lane.ready.popleft()[1], reason, tried=False)
+        if lane.last_found < lane.read_to and not self._offered:
+            self._skip(lane.last_found, lane.read_to)
+            lane.last_found = lane.read_to
+        return False
+
+    def _hold(self, after: int, entry: Entry, reason: str, *, tried: bool) -> None:
+        self._skip(after, entry.id - 1)
+        self._held.hold(entry, reason, tried=tried)
+        self._to_read.within(LOOK_EVERY)
+
+    def _skip(self, after: int, upto: int) -> None:
+        """Only together with a neighbour, or the cursor would have a span for every other message."""
+        if after < upto and not self._abandoned:
+            self._journal.cursors.skip(self.cursor, after, upto)
+
+    def _charged(self, pack: Pack, room: Room) -> Sequence[Packet]:
+        self.charge(len(packets := pack(room)))
+        return packets
 
     def _is_void(self, entry: Entry) -> bool:
         """A simulator's last live messages may still follow its others over the same connection."""
-        return entry.id <= max(self._backlog_to, self._began_after) and self._journal.simulated.is_void(entry)
+        is_old = entry.id <= max(self._pace.backlog_to, self._began_after)
+        return is_old and self._journal.simulated.is_void(entry)
 
     def _unread(self, lane: _Lane) -> tuple[int, int] | None:
         """The next span that a lane needs, if it has nothing ready."""
         upto = min(lane.end, self._journal.readable_id)
         if lane.ready or lane.read_to >= upto:
             return None
-        span = next(iter(self._place.done.gaps(lane.read_to, upto)), None)
+        span = next(iter(self.cursor.done.gaps(lane.read_to, upto)), None)
         lane.read_to = span[0] if span else upto
         return span
 
     def _refill(self, lane: _Lane) -> bool:
         while span := self._unread(lane):
             if (found := self._journal.at_hand(*span)) is None:
-                self._hungry.now()
+                self._to_read.now()
                 break
             self._fill(lane, span[0], *found)
         return bool(lane.ready)
 
     def _fill(self, lane: _Lane, after: int, entries: list[Entry], upto: int) -> None:
-        if lane.read_to != after:  # `_refill` has been quicker
+        if lane.read_to != after or lane.ready:  # it has moved while the disk was read
             return
-        lane.read_to = upto
+        lane.read_to, cursor = upto, self.cursor
         for entry in entries:
-            if self._place.takes(entry.device):
-                self._journal.cursors.skip(self._place, after, entry.id - 1)
-                lane.ready.append(entry)
-                after = entry.id
-        self._journal.cursors.skip(self._place, after, upto)
-
-    def _waiting_done(self, entry: Entry, refusal: Refusal | None) -> None:
-        self._out -= 1
-        if refusal is None:
-            self._journal.cursors.settle(self._place, entry)
-        else:
-            self._journal.cursors.hold(self._place, entry, refusal.reason)
-            self._retries.setdefault(entry.stream, _Retry(refusal))
-            self._hungry.within(_LOOK_EVERY)
-
-    async def _walk_held(self) -> None:
-        for stream in self._retries.keys() - self._place.held.keys() - self._walks.keys():
-            del self._retries[stream]
-        for stream, held in self._place.held.items():
-            retry = self._retries.setdefault(stream, _Retry())
-            if (
-                stream not in self._walks
-                and not retry.out
-                and (retry.refusal is None or retry.refusal.is_due())
-            ):
-                self._walks[stream], retry.offered, retry.tries = retry, False, retry.tries + 1
-                retry.in_order = (
-                    not self._in_pieces and self._place.delivered.get(stream, 0) <= held.ids.ends[0]
-                )
-                if (retry.in_order and retry.tries % _PAST_THE_OLDEST) or retry.read_to >= held.ids.ends[-1]:
-                    retry.read_to = 0
-        for stream, retry in list(self._walks.items()):
-            if not retry.ready and self._walks.get(stream) is retry:  # a refusal may have ended it meanwhile
-                await self._read_held(stream, retry)
-
-    async def _read_held(self, stream: Stream, retry: _Retry) -> None:
-        held = self._place.held.get(stream)
-        if (span := next(iter(held.ids.within(retry.read_to, LAST_ID)), None) if held else None) is None:
-            del self._walks[stream]
-            if retry.offered and not retry.in_order:
-                self._after_late(stream[0])
-            return
-        entries, upto = await self._journal.read(*span, stream)
-        if self._walks.get(stream) is retry:
-            after, retry.read_to = span[0], upto
-            for entry in entries:
-                if self._is_void(entry):
-                    self._journal.cursors.release(self._place, stream, after, entry.id, entry)
+            if cursor.takes(entry.device) and entry.id not in cursor.done:
+                if entry.id in self._offered:
+                    self._skip(lane.last_found, self._offered[entry.id])
                 else:
-                    retry.ready.append((after, entry))
-                after = entry.id
-            self._journal.cursors.release(self._place, stream, after, upto)
-            if not retry.ready:
-                self._hungry.now()
-
-    def _take_held(self) -> Offer | None:
-        for stream, retry in self._walks.items():
-            if retry.ready and self._may_replay():
-                after, entry = retry.ready.popleft()
-                retry.offered, retry.out = True, retry.out + 1
-                if not retry.ready:
-                    self._hungry.now()
-                late = self._in_pieces or entry.id < self._place.delivered.get(stream, 0)
-                return Offer(
-                    entry, partial(self._held_done, retry, after, entry._replace(payload=b"")), True, late
-                )
-        return None
-
-    def _held_done(self, retry: _Retry, after: int, entry: Entry, refusal: Refusal | None) -> None:
-        self._out -= 1
-        retry.out -= 1
-        if refusal is None:
-            self._journal.cursors.release(self._place, entry.stream, after, entry.id, entry)
-        else:
-            self._walks.pop(entry.stream, None)
-            retry.read_to, retry.refusal = entry.id, refusal
-            retry.ready.clear()
+                    lane.ready.append((lane.last_found, entry))
+                lane.last_found = entry.id

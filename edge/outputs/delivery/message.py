@@ -1,39 +1,77 @@
-"""What a publisher hands to delivery, and what it hears back."""
+"""What a format hands to the sender, and what it hears back."""
 
+import math
+from collections import deque
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum, auto
 
 from edge.outputs.mqtt.packet import Packet
+from edge.storage.journal.entries import Stream
 
 Room = Callable[[Packet], int]
 """The largest payload that a packet like this one may have."""
 
+Pack = Callable[[Room], Sequence[Packet]]
+"""Makes a message's packets. Raises TooLarge."""
 
-@dataclass(frozen=True, slots=True)
-class Refusal:
-    reason: str
-    is_due: Callable[[], bool]
-    """Whether the time has come to offer the message again."""
+Identity = tuple[Stream, Hashable]
+
+
+class Outcome(Enum):
+    """How one try ended. Every message that the sender has taken gets exactly one."""
+
+    DELIVERED = auto()
+    RETURNED = auto()
+    """It is to be sent again in its turn."""
+    HELD = auto()
+    """Its stream is paused in the retry queue, and it waits until the pause is over."""
 
 
 @dataclass(slots=True, eq=False)
-class Parcel:
-    """One message, of any kind and format, which may take several packets."""
+class Message:
+    """One message of any kind and format. It may take several packets; with none, it waits for a ping."""
 
-    pack: Callable[[Room], Sequence[Packet]]
-    """Raises TooLarge. It is called again if the limit turns out to be lower."""
-    done: Callable[[Refusal | None], None]
-    """Called once the broker has all of it, or will not take it. Not called if the connection ends first."""
+    stream: Stream
+    """Its device, and its kind or topic. The messages of one stream are paused together."""
     topic: str
-    """Or the first, if it has several. Empty for a parcel with no packets, which only awaits a proof."""
-    device: str = ""
+    pack: Pack
+    done: Callable[[Outcome], None]
     key: Hashable = None
-    """Tells it from other messages on its topic, on a later connection too."""
-    again: bool = False
-    """It has been set aside before."""
+    """Tells it from the others of its stream, on a later try too."""
+    held: bool = False
+    """It was held, and this is a retry."""
+    blocks_others: bool = False
+    """It is the oldest of several held messages, which are kept in order."""
+    alone: bool = False
+    """Nothing else may be unanswered while it is."""
+    expendable: bool = False
+    """A stranger chose its topic or its size, so its failures say nothing about the broker's rate."""
+    counted: bool = True
+    """Whether it adds to the count of delivered messages."""
     seal: Callable[[bytes], bytes] | None = None
     """Completes each payload at the moment that it is sent."""
-    taken: Callable[[Packet], None] | None = None
-    """Told of each packet that the broker has."""
-    apart: str = ""
-    """Added to its topics where refusals are remembered, if other devices use those topics too."""
+
+    @property
+    def identity(self) -> Identity:
+        return self.stream, self.key
+
+
+@dataclass(slots=True, eq=False)
+class Attempt:
+    """One try at a message."""
+
+    message: Message
+    unsent: deque[Packet] = field(default_factory=deque)
+    unanswered: int = 0
+    outcome: Outcome = Outcome.DELIVERED
+    """Until a packet fails."""
+    window: float = math.inf
+    """How many messages may be unanswered while it is, itself included."""
+    sent_at: float = math.inf
+    size: int = 0
+    """Of its largest packet."""
+    limit: float = math.inf
+    """The size of packet that it was made to fit."""
+    divided: bool = False
+    subscribes: bool = False

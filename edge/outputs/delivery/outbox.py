@@ -1,80 +1,127 @@
-"""A queue in memory, for what is not journalled: results, retained messages and subscriptions."""
+"""A queue in memory, for what is not journalled: results, retained messages, notices and subscriptions."""
 
 import asyncio
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from enum import Enum, auto
+from itertools import chain
 from typing import Generic, TypeVar
 
-from edge.outputs.delivery.message import Refusal
+from edge.outputs.delivery.message import Outcome
+from edge.outputs.delivery.retry_queue import LOOK_EVERY, RetryQueue
+from edge.storage.journal.entries import Stream
 from edge.tasks import Wakeup
 
 T = TypeVar("T", bound=Hashable)
 
-_LOOK_EVERY = 0.25
+
+class _Since(Enum):
+    """What has happened to an item since it was sent."""
+
+    NOTHING = auto()
+    ADDED = auto()
+    DISCARDED = auto()
 
 
-class Waiting(Generic[T]):
-    """An item is unsent, then in flight, and then gone or refused.
+class Outbox(Generic[T]):
+    """An item is unsent, then sent, and then gone, unsent again or held. It is never on its way twice."""
 
-    One that is refused comes again when due.
-    """
-
-    def __init__(self, wakeup: Wakeup) -> None:
-        self.refused: dict[T, Refusal] = {}
+    def __init__(self, retries: RetryQueue, wakeup: Wakeup, stream_of: Callable[[T], Stream]) -> None:
+        self._retries = retries
         self._wakeup = wakeup
-        self._unsent: OrderedDict[T, None] = OrderedDict()
-        self._in_flight: dict[T, None] = {}
+        self._stream_of = stream_of
+        self._first: OrderedDict[T, bool] = OrderedDict()
+        """Items that were returned or held, and go before the unsent. Each says whether it was held."""
+        self._unsent: OrderedDict[T, bool] = OrderedDict()
+        self._sent: dict[T, tuple[Stream, bool, _Since]] = {}
+        self._held: dict[Stream, OrderedDict[T, None]] = {}
         self._look_at = 0.0
 
+    def __iter__(self) -> Iterator[T]:
+        """All that are not on their way, those that are held first."""
+        return chain(self.held_items, self._first, self._unsent)
+
     def __len__(self) -> int:
-        return len(self._unsent) + len(self._in_flight) + len(self.refused)
+        return len(self._first) + len(self._unsent) + sum(map(len, self._held.values()))
+
+    @property
+    def held_items(self) -> Iterator[T]:
+        return (item for items in self._held.values() for item in items)
 
     @property
     def busy(self) -> bool:
-        return bool(self._unsent or self._in_flight)
+        return bool(self._first or self._unsent or self._sent)
+
+    @property
+    def held(self) -> dict[str, tuple[int, str]]:
+        """In words for people: how many are held, and why."""
+        return {
+            kind if "/" in kind else f"{kind} of {device}": (len(items), self._retries.reason((device, kind)))
+            for (device, kind), items in self._held.items()
+        }
 
     def add(self, item: T) -> None:
-        if item not in self.refused:
-            self._unsent[item] = None
+        if item in self._sent:
+            self._note(item, _Since.ADDED)
+        elif item not in self._first and item not in self._held.get(self._stream_of(item), ()):
+            self._unsent[item] = False
         self._wakeup.now()
 
     def discard(self, item: T) -> None:
-        for place in (self._unsent, self._in_flight, self.refused):
-            place.pop(item, None)
-
-    def drop_oldest(self) -> None:
-        self.discard(next(iter(self.refused or self._unsent or self._in_flight)))
+        if item in self._sent:
+            self._note(item, _Since.DISCARDED)
+        self._first.pop(item, None)
+        self._unsent.pop(item, None)
+        if self._held and item in (held := self._held.get(stream := self._stream_of(item), ())):
+            del self._held[stream][item]
+            if not held:
+                del self._held[stream]
 
     def clear(self) -> None:
-        for place in (self._unsent, self._in_flight, self.refused):
-            place.clear()
-
-    def restart(self) -> None:
-        """On a new connection, what was in flight goes first."""
-        self._unsent = OrderedDict.fromkeys([*self._in_flight, *self._unsent])
-        self._in_flight = {}
+        for item in [*self, *self._sent]:
+            self.discard(item)
 
     def take(self) -> tuple[T, bool] | None:
-        """The next item, and whether it was refused before."""
-        if self.refused:
-            self._look_at_refused()
-        if not self._unsent:
-            return None
-        item, _ = self._unsent.popitem(last=False)
-        self._in_flight[item] = None
-        return item, self.refused.pop(item, None) is not None
+        """The next item, and whether it was held."""
+        if self._held:
+            self._retry_held()
+        while queue := self._first or self._unsent:
+            item, held = queue.popitem(last=False)
+            if not self._retries.why_paused(stream := self._stream_of(item), held):
+                self._sent[item] = (stream, held, _Since.NOTHING)
+                return item, held
+            self._hold(stream, item)
+        return None
 
-    def done(self, item: T, refusal: Refusal | None) -> bool:
+    def done(self, item: T, outcome: Outcome) -> bool:
         """Return whether the broker has the item, and no newer form of it is to follow."""
-        known = item in self._in_flight
-        self._in_flight.pop(item, None)
-        if refusal and known:
-            self._unsent.pop(item, None)
-            self.refused[item] = refusal
-        return known and refusal is None and item not in self._unsent
+        stream, held, since = self._sent.pop(item)
+        if outcome is Outcome.DELIVERED and held:
+            self._first.update((each, True) for each in self._held.pop(stream, ()))
+        if since is _Since.DISCARDED:
+            return False
+        if outcome is Outcome.HELD:
+            self._hold(stream, item)
+            self._held[stream].move_to_end(item, last=False)
+        elif outcome is Outcome.RETURNED or since is _Since.ADDED:
+            self._first[item] = held and outcome is Outcome.RETURNED
+        return outcome is Outcome.DELIVERED and since is _Since.NOTHING
 
-    def _look_at_refused(self) -> None:
+    def _note(self, item: T, since: _Since) -> None:
+        self._sent[item] = (*self._sent[item][:2], since)
+
+    def _hold(self, stream: Stream, item: T) -> None:
+        self._held.setdefault(stream, OrderedDict())[item] = None
+        self._wakeup.within(LOOK_EVERY)
+
+    def _retry_held(self) -> None:
+        """One of each stream, the newest first: a flood of bad ones must not keep a good one waiting."""
         if (now := asyncio.get_running_loop().time()) >= self._look_at:
-            self._look_at = now + _LOOK_EVERY
-            self._unsent.update((item, None) for item, refusal in self.refused.items() if refusal.is_due())
+            self._look_at = now + LOOK_EVERY
+            trying = {stream for stream, _, _ in self._sent.values()} | set(map(self._stream_of, self._first))
+            for stream, items in reversed(list(self._held.items())):
+                if stream not in trying and not self._retries.why_paused(stream, True):
+                    self._first[items.popitem()[0]] = True
+                    if not items:
+                        del self._held[stream]
         self._wakeup.at(self._look_at)

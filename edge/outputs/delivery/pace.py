@@ -9,6 +9,9 @@ _FIRST_HOLD, _LONGEST_HOLD = 5.0, 60.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0
 _FORGET_AFTER = 600.0
 _LEAST_WINDOW, _FIRST_WINDOW, _MOST_WINDOW = 2048, 8192, 256 * 1024
+_LIVE_OVER = 5.0
+_LIVE_FOR = 1.0  # seconds for which a message is not yet a backlog
+_SAMPLE_EVERY = 0.25
 _QUEUEING = 0.5  # seconds that our own messages may add to a round trip
 
 
@@ -58,6 +61,14 @@ class Rate:
         self._taken.append(sent_at)
         self._pause = _FIRST_PAUSE
 
+    def taken_before(self, when: float) -> int:
+        """How many of the publishes of the second up to then the broker took."""
+        return sum(when - 1 < at <= when for at in self._taken)
+
+    def is_on_trial(self, sent_at: float) -> bool:
+        """Whether that was after we last slowed down, and before we went faster again."""
+        return self.learnt is not None and self._slowed_at < sent_at < self._paused_until + self._hold
+
     def overrun(self, sent_at: float, now: float) -> bool:
         """A publish was dropped or put off. False if it was sent before we last slowed down for another."""
         if sent_at < self._slowed_at:
@@ -66,7 +77,7 @@ class Rate:
         self._slowed_at, self._paused_until = now, now + self._pause
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         # A broker that took nothing has not told us its rate, and only gets the pause.
-        if taken := sum(sent_at - 1 < at <= sent_at for at in self._taken):
+        if taken := self.taken_before(sent_at):
             self.learnt = max(1, _RETREAT * min(taken, self.now_at or math.inf))
         self._advance_at = self._paused_until + self._hold
         return True
@@ -83,6 +94,34 @@ class Rate:
         elif self._binding:
             self.learnt *= _ADVANCE
         self._advance_at, self._binding = now + _ADVANCE_EVERY, False
+
+
+class ReplayPace:
+    """A backlog goes at `replay_rate` plus twice the live rate, so that it always catches up."""
+
+    def __init__(self, replay_rate: float) -> None:
+        self.backlog_to = 0
+        """The id up to which messages are a backlog."""
+        self.spacing = Spacing()
+        self._replay_rate = replay_rate
+        self._samples: deque[tuple[float, int, int]] = deque()
+
+    def sample(self, now: float, last_id: int, arrived: int) -> None:
+        """With the journal's last id, and how many messages have come for this output."""
+        samples = self._samples
+        if not samples or now >= samples[-1][0] + _SAMPLE_EVERY:
+            samples.append((now, last_id, arrived))
+            while len(samples) > 1 and now - samples[1][0] >= _LIVE_OVER:
+                samples.popleft()
+            old = (last for at, last, _ in samples if now - at >= _LIVE_FOR)
+            self.backlog_to = max(self.backlog_to, max(old, default=0))
+
+    def charge(self, now: float, packets: int) -> None:
+        """One message became this many packets, which is what a consumer's queue counts."""
+        if self._replay_rate:
+            (began, _, before), (_, _, arrived) = self._samples[0], self._samples[-1]
+            live = (arrived - before) / max(now - began, _LIVE_OVER)
+            self.spacing.spend(now, 1 / (self._replay_rate / max(packets, 1) + 2 * live))
 
 
 class Window:

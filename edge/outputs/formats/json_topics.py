@@ -1,7 +1,7 @@
 """The JSON topics."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import orjson
 
 from edge import clock
-from edge.outputs.delivery.backlog import Offer
-from edge.outputs.delivery.message import Parcel, Room
+from edge.outputs.delivery.held import Offer
+from edge.outputs.delivery.message import Message, Room
 from edge.outputs.formats.descriptions import meta, widest_values
 from edge.outputs.formats.publisher import Context, Publisher, takes_changes
+from edge.outputs.formats.response_topics import is_plain, may_answer_on
 from edge.outputs.formats.results import in_one_piece
 from edge.outputs.formats.retained import Retained
 from edge.outputs.mqtt.connection import Connection, Incoming
@@ -26,7 +27,7 @@ from topics import messages, parts
 from topics.commands import Rejection, parse_command
 from topics.names import MAX_NAME
 
-_OWN_LEVELS = ("cmd", "data", "event", "latest", "meta", "result", "state", "tags")
+_REPEAT_AFTER = 5.0
 _EARLY_REMINDERS, _REMIND_EVERY = 4, 60.0
 
 
@@ -38,24 +39,15 @@ class JsonPublisher(Publisher):
 
     def __init__(self, output: Output, context: Context) -> None:
         super().__init__(output, context)
-        from edge.outputs.platforms.registry import platform_named
-
         self._topics = output.topics
-        self._retained = Retained(
-            self._journal.notes,
-            output.name,
-            context.wakeup,
-            self._fit,
-            platform_named(output.mqtt.platform).retained_gap,
-            self.broker_keeps_retained,
-        )
+        self._retained = Retained(context, output.name, self._fit, self.broker_keeps_retained)
         self._uncommitted: dict[str, tuple[int, str, bytes]] = {}
         """Snapshots that wait for the message whose `seq` they show, which a crash could yet undo."""
         self._durable = True
         self._reminders: Iterator[float] = iter(())
-        self._remind_at = math.inf
+        self._remind_at = self._repeat_at = math.inf
         if not self._retained.use_prefix(self._topics.prefix) and output.name == MAIN:
-            for device in self._journal.devices_known():  # the journal is older than these notes
+            for device in sorted(self._journal.devices_known()):  # the journal is older than these notes
                 self._retained.own(
                     device, (self._topic(device, kind) for kind in JsonPublisher.retained_kinds)
                 )
@@ -76,11 +68,14 @@ class JsonPublisher(Publisher):
     def farewell(self) -> tuple[Packet, bool]:
         return Packet(self._status_topic, messages.status(False), retain=self.broker_keeps_retained), False
 
-    def begin(self, connection: Connection) -> None:
-        super().begin(connection)
+    def begin(self, connection: Connection, *, resumed: bool) -> None:
+        super().begin(connection, resumed=resumed)
         self._retained.retains = connection.retain and self.broker_keeps_retained
         first = self._context.state.connections <= 1
-        self._retained.restart(everything=self.broker_keeps_retained, last=self._status_topic)
+        # While a bad message is being found, repeating them all each time would leave no time for data.
+        self._repeat_at = self._now() + _REPEAT_AFTER
+        if not resumed:
+            self._repeat_retained()
         self._say_online()
         # Another broker of a cluster or a bridge may publish our old will after this, whenever it notices.
         if len(self._output.mqtt.url) > 1 or (self.broker_keeps_retained and not first):
@@ -93,26 +88,22 @@ class JsonPublisher(Publisher):
 
     def tick(self) -> None:
         self._retained.store()
+        if self._connection and self._now() >= self._repeat_at:
+            self._repeat_retained()
         if self._connection and self._now() >= self._remind_at:
             self._remind_at = self._now() + next(self._reminders, math.inf)
             self._say_online()
 
-    def next(self) -> Parcel | None:
+    def next(self) -> Message | None:
         if self._durable == self._journal.suspended:
             self._say_online()
         if self._uncommitted:
             self._release_snapshots()
-        if parcel := self._retained.next():
-            return parcel
-        if self._outbox is None or (offer := self._outbox.take()) is None:
-            return None
-        return self._parcel(offer)
+        return self._retained.next() or self._next_data()
 
     @property
     def drained(self) -> bool:
-        return super().drained and not (
-            self._connection and (self._retained.busy or self._context.results.busy)
-        )
+        return super().drained and not self._retained.busy
 
     @property
     def held(self) -> dict[str, tuple[int, str]]:
@@ -132,6 +123,7 @@ class JsonPublisher(Publisher):
                 ts, journal.epoch, journal.seq(name, "data"), state.values, state.errors
             )
             self._uncommitted[name] = (journal.last_id, journal.epoch, payload)
+            self._wake()
 
     def clock_set(self) -> None:
         for state in self.devices.values():
@@ -148,21 +140,17 @@ class JsonPublisher(Publisher):
     def _owned_topics(self, state: DeviceState) -> Iterable[str]:
         return (self._topic(state.device.name, kind) for kind in self.retained_kinds)
 
-    def _parcel(self, offer: Offer) -> Parcel:
-        entry = offer.entry
-        topic = self._topic(entry.device, entry.kind)
-        return Parcel(
-            partial(self._charged, offer, topic), offer.done, topic, entry.device, entry.id, offer.again
-        )
+    def _repeat_retained(self) -> None:
+        self._repeat_at = math.inf
+        if self.broker_keeps_retained:
+            self._retained.repeat(but_for=self._status_topic)
 
-    def _packets(self, offer: Offer, topic: str, room: Room) -> Sequence[Packet]:
-        return self._fitted(Packet(topic, offer.entry.payload), room)
+    def _next_data(self) -> Message | None:
+        return self._message(offer) if (offer := self.backlog.take()) else None
 
-    def _charged(self, offer: Offer, topic: str, room: Room) -> Sequence[Packet]:
-        packets = self._packets(offer, topic, room)
-        if self._outbox:
-            self._outbox.charge(len(packets))
-        return packets
+    def _message(self, offer: Offer) -> Message:
+        packet = Packet(self._topic(*offer.entry.stream), offer.entry.payload)
+        return self.backlog.message(offer, packet.topic, partial(self._fitted, packet))
 
     def _fitted(self, packet: Packet, room: Room) -> list[Packet]:
         assert packet.payload is not None
@@ -192,8 +180,9 @@ class JsonPublisher(Publisher):
         self._retained.set(device, self._topic(device, kind), payload)
 
     def _say_online(self) -> None:
+        """It goes after the other retained messages, since it vouches for them."""
         self._durable = not self._journal.suspended
-        self._retained.set("", self._status_topic, messages.status(True, self._durable))
+        self._retained.set("", self._status_topic, messages.status(True, self._durable), last=True)
 
     def _reminder_pauses(self, keepalive: float) -> Iterator[float]:
         yield from [keepalive] * _EARLY_REMINDERS
@@ -217,7 +206,7 @@ class JsonPublisher(Publisher):
             self.snapshot(state, read_at if clock.is_plausible(read_at) else now_ms())
 
     def _devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        for name in {*before, *self._retained.devices()} - self.devices.keys():
+        for name in sorted({*before, *self._retained.devices()} - self.devices.keys()):
             self._uncommitted.pop(name, None)
             if name in self._live.elsewhere:
                 self._retained.abandon(name)
@@ -243,7 +232,7 @@ class JsonPublisher(Publisher):
                 yield Packet(f"{commands}/#")
                 continue
             tags = (
-                tag.name for tag in state.device.tags.values() if tag.writable and _is_plain(f"/{tag.name}")
+                tag.name for tag in state.device.tags.values() if tag.writable and is_plain(f"/{tag.name}")
             )
             for action in ("write", "read", *state.device.allowed, *(f"write/{tag}" for tag in tags)):
                 yield Packet(f"{commands}/{action}")
@@ -273,28 +262,15 @@ class JsonPublisher(Publisher):
     def _reply(
         self, device: str, response_topic: str | None, correlation: bytes | None, result: Mapping[str, Any]
     ) -> None:
-        topics = [self._topics.of(device, "result")]
-        if response_topic and self._may_answer_on(response_topic):
-            topics.append(response_topic)
-        for topic in topics:
+        owners = {self._topics.of(device, "result"): device if device in self._live.devices else None}
+        if response_topic and may_answer_on(response_topic, self._output, self._context.outputs()):
+            owners[response_topic] = None
+        for topic, owner in owners.items():
             packet = Packet(topic, orjson.dumps(result), correlation=correlation)
-            self._context.results.add(topic, device, partial(self._result_packets, packet, result))
+            self._context.results.add(topic, owner, partial(self._result_packets, packet, result))
 
     def _result_packets(self, packet: Packet, result: Mapping[str, Any], room: Room) -> list[Packet]:
         try:
             return self._fitted(packet, room)
         except parts.TooLarge:
             return in_one_piece(result, lambda short: packet._replace(payload=orjson.dumps(short)), room)
-
-    def _may_answer_on(self, topic: str) -> bool:
-        """A sender must not have us publish, with our rights, what passes for data or for a command."""
-        levels = topic.split("/")
-        for prefix in filter(None, (self._topics.prefix, self._topics.data_prefix)):
-            if topic.startswith(prefix + "/"):
-                own = levels[prefix.count("/") + 1 :]
-                return len(own) > 1 and own[0] == "reply" and own[1] not in _OWN_LEVELS and _is_plain(topic)
-        return "cmd" not in levels and levels[0] != "spBv1.0" and _is_plain(topic)
-
-
-def _is_plain(topic: str) -> bool:
-    return topic.isprintable() and not topic.startswith("$") and not any(sign in topic for sign in "+#")

@@ -1,16 +1,17 @@
-"""What every format has in common: it makes parcels for delivery, and commands of what it hears."""
+"""What every format has in common: it makes messages for the sender, and commands of what it hears."""
 
 import asyncio
 import logging
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Protocol
 
 from edge.logs import Throttle
-from edge.outputs.delivery.backlog import Outbox
-from edge.outputs.delivery.message import Parcel
-from edge.outputs.formats.results import Results
+from edge.outputs.delivery.backlog import Backlog
+from edge.outputs.delivery.message import Message
+from edge.outputs.delivery.retry_queue import RetryQueue
+from edge.outputs.formats.results import Results, shortened
 from edge.outputs.formats.subscriptions import Subscriptions
 from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.dialling import Will
@@ -18,6 +19,7 @@ from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
 from edge.protocols.device import Device
 from edge.state import DeviceState, LiveState, OutputState
+from edge.storage.journal.entries import Stream
 from edge.storage.journal.journal import Journal
 from edge.suggestions import suggestion
 from edge.tasks import Wakeup
@@ -43,9 +45,14 @@ class Context:
     journal: Journal
     live: LiveState
     commands: Commands
+    outputs: Callable[[], Iterable[Output]]
+    """All that are configured now."""
     state: OutputState
     wakeup: Wakeup
+    retries: RetryQueue
     results: Results
+    retained_gap: float = 0
+    """The seconds that the platform wants between two retained messages on a topic."""
 
 
 class NextBroker(Exception):
@@ -61,14 +68,15 @@ class Publisher(ABC):
     def __init__(self, output: Output, context: Context) -> None:
         self.devices: Mapping[str, DeviceState] = {}
         """Those that this output sees."""
+        self.backlog = Backlog(context.journal, output, context.retries, context.wakeup, self)
         self._output = output
         self._context = context
         self._journal = context.journal
         self._live = context.live
+        self._retries = context.retries
         self._wake = context.wakeup.now
-        self._subscriptions = Subscriptions(context.wakeup)
+        self._subscriptions = Subscriptions(context.retries, context.wakeup)
         self._connection: Connection | None = None
-        self._outbox: Outbox | None = None
         self._throttle = Throttle(log)
 
     @classmethod
@@ -88,9 +96,9 @@ class Publisher(ABC):
         """What announces that we leave, and whether the broker is to publish the will as well."""
 
     @abstractmethod
-    def next(self) -> Parcel | None: ...
+    def next(self) -> Message | None: ...
 
-    def urgent(self) -> Parcel | None:
+    def urgent(self) -> Message | None:
         return self._subscriptions.next() or self._context.results.next()
 
     @abstractmethod
@@ -116,30 +124,25 @@ class Publisher(ABC):
         if self._connection:
             self._subscriptions.want(self._topics_to_hear(self._connection))
 
-    def begin(self, connection: Connection) -> None:
+    def begin(self, connection: Connection, *, resumed: bool) -> None:
+        """It is `resumed` if the same broker has just closed on a message of ours, and was never away."""
         connection.on_message = self._receive
         self._connection = connection
-        self._outbox = Outbox(self._journal, self._output, self._context.wakeup, self._show_the_present)
+        self.backlog.restart()
         self._subscriptions.restart(self._topics_to_hear(connection))
-        self._context.results.restart()
 
     async def serve(self) -> None:
         """Between `begin` and `end`, until cancelled. May raise NextBroker."""
-        assert self._outbox is not None
-        await self._outbox.run()
+        await self.backlog.run()
 
     def end(self) -> None:
-        self._connection = self._outbox = None
+        """Every message that was sent has had its outcome."""
+        self._connection = None
 
     @property
     def drained(self) -> bool:
         """Whether waiting longer before the goodbye would deliver nothing more."""
-        return self._outbox is None or self._outbox.is_drained()
-
-    @property
-    def has_work(self) -> bool:
-        """Whether something ought to be delivered now."""
-        return not self.drained
+        return self.backlog.is_drained and not self._context.results.busy
 
     def hears_commands(self, device: str | None = None) -> bool:
         """For one device, or for all."""
@@ -149,8 +152,22 @@ class Publisher(ABC):
 
     @property
     def held(self) -> dict[str, tuple[int, str]]:
-        """What is set aside outside the journal."""
+        """What is held outside the journal."""
         return self._context.results.held
+
+    def why_paused(self, stream: Stream, held: bool) -> str | None:
+        return self._retries.why_paused(stream, held)
+
+    def keeps_order(self, stream: Stream) -> bool:
+        return True
+
+    def held_sent(self, stream: Stream, late: bool) -> None:
+        """A consumer that shows the last message must not keep showing an old one."""
+        if late and stream[1] == "data" and (state := self.devices.get(stream[0])):
+            self._context.commands.refresh(stream[0], state.device.tags)
+
+    def held_passed(self, stream: Stream) -> None:
+        pass
 
     @abstractmethod
     def _devices_changed(self, before: Mapping[str, DeviceState]) -> None: ...
@@ -173,14 +190,8 @@ class Publisher(ABC):
             rejection = Rejection("unknown_device", f"there is no device {command.device!r}{hint}")
         else:
             rejection = None
-        self._context.commands.submit(
-            replace(command, output=self._output.name, rejection=command.rejection or rejection), reply
-        )
-
-    def _show_the_present(self, device: str) -> None:
-        """Or a consumer that shows the last message would keep showing an old one."""
-        if state := self.devices.get(device):
-            self._context.commands.refresh(device, state.device.tags)
+        command = replace(command, output=self._output.name, rejection=command.rejection or rejection)
+        self._context.commands.submit(command, lambda result: reply(shortened(result)))
 
     def _is_live(self, message: Incoming) -> bool:
         """False for a retained command that the broker replays, as only MQTT 3.1.1 does for us."""

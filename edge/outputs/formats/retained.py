@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from edge.outputs.delivery.message import Parcel, Refusal, Room
-from edge.outputs.delivery.outbox import Waiting
+from edge.outputs.delivery.message import Message, Outcome, Room
+from edge.outputs.delivery.outbox import Outbox
+from edge.outputs.formats.publisher import Context
 from edge.outputs.mqtt.packet import Packet
-from edge.storage.journal.notes import Notes
-from edge.tasks import Wakeup
+from edge.storage.journal.entries import Stream
 
 NOTE = "retained/"
 _PART_SUFFIX = 8  # bytes that /2, /3 and so on can add to a topic
@@ -19,33 +19,30 @@ Fit = Callable[[str, bytes, int], list[bytes]]
 class Retained:
     """Which topics we have used, and with how many parts, is kept in the journal, so that it outlasts us."""
 
-    def __init__(
-        self, notes: Notes, output: str, wakeup: Wakeup, fit: Fit, least_gap: float, part_topics: bool
-    ) -> None:
-        """`least_gap` is the time that a broker wants between two messages on one topic."""
-        self._notes = notes
+    def __init__(self, context: Context, output: str, fit: Fit, part_topics: bool) -> None:
+        self._notes = context.journal.notes
         self._key = f"{NOTE}{output}/"
-        self._wakeup = wakeup
+        self._wakeup = context.wakeup
         self._fit = fit
         self._part_topics = part_topics
-        self._least_gap = least_gap
-        self._waiting: Waiting[str] = Waiting(wakeup)
+        self._least_gap = context.retained_gap
+        self._outbox: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
         self._messages: dict[str, tuple[str, bytes]] = {}
         """By topic: the device and the payload, which is empty until a clearing is delivered."""
         self._parts: dict[str, dict[str, int]] = {}
         """By device and topic. Only those with several parts, or about to have fewer."""
         self._uncounted: set[str] = set()
         self._sent_at: dict[str, float] = {}
-        self._early: set[str] = set()
+        self._early: dict[str, None] = {}
         self.retains = True
 
     @property
     def busy(self) -> bool:
-        return self._waiting.busy or bool(self._early)
+        return self._outbox.busy or bool(self._early)
 
     @property
     def held(self) -> dict[str, tuple[int, str]]:
-        return {topic: (1, refusal.reason) for topic, refusal in self._waiting.refused.items()}
+        return self._outbox.held
 
     def devices(self) -> list[str]:
         """Those that have topics of ours at the broker."""
@@ -65,7 +62,7 @@ class Retained:
         self.store()
         stored: dict[str, int] = self._notes.get_json(self._key + device) or {}
         wanted = dict.fromkeys(topics, 1)
-        for topic in stored.keys() - wanted.keys():
+        for topic in sorted(stored.keys() - wanted.keys()):
             self.set(device, topic, b"")
         for topic in wanted.keys() & self._messages.keys():
             if not self._messages[topic][1]:
@@ -80,55 +77,46 @@ class Retained:
             self._drop(topic)
         self._notes.set(self._key + device, None)
 
-    def set(self, device: str, topic: str, payload: bytes) -> None:
+    def set(self, device: str, topic: str, payload: bytes, *, last: bool = False) -> None:
+        """It keeps its place if it is waiting already, unless it is to be the `last`."""
         self._messages[topic] = (device, payload)
-        self._waiting.add(topic)
+        if last:
+            self._outbox.discard((device, topic))
+        self._outbox.add((device, topic))
 
-    def lets_pass(self, device: str, packet: Packet) -> Packet:
-        """For a retained packet that goes another way.
+    def is_early(self, topic: str) -> bool:
+        """Whether the broker wants more time before a retained message. If not, one counts as sent now."""
+        if self._least_gap:
+            if (now := asyncio.get_running_loop().time()) < self._sent_at.get(topic, -1e9) + self._least_gap:
+                return True
+            self._sent_at[topic] = now
+        return False
 
-        If it is too early, we retain its topic's last later.
-        """
-        if not self._least_gap:
-            return packet
-        topic, now = packet.topic, asyncio.get_running_loop().time()
-        if now < self._sent_at.get(topic, -1e9) + self._least_gap:
-            self.set(device, topic, packet.payload or b"")
-            return packet._replace(retain=False)
-        self._sent_at[topic] = now
-        if topic in self._messages:
-            self._drop(topic)
-        return packet
+    def repeat(self, but_for: str) -> None:
+        """The broker may have lost them all."""
+        for topic, (device, _) in self._messages.items():
+            if topic != but_for:
+                self._outbox.add((device, topic))
 
-    def restart(self, *, everything: bool, last: str) -> None:
-        """On a new connection. The broker may have lost `everything`, and `last` vouches for the others."""
-        self._waiting.restart()
-        self._waiting.discard(last)
-        for topic in self._messages if everything else ():
-            if topic != last:
-                self._waiting.add(topic)
-
-    def next(self) -> Parcel | None:
-        now = asyncio.get_running_loop().time()
-        for topic in list(self._early):
-            if now >= (when := self._sent_at[topic] + self._least_gap):
-                self._early.remove(topic)
-                self._waiting.add(topic)
-            else:
-                self._wakeup.at(when)
-        while taken := self._waiting.take():
-            topic, again = taken
-            if self._least_gap and now < (when := self._sent_at.get(topic, -1e9) + self._least_gap):
-                self._waiting.discard(topic)
-                self._early.add(topic)
-                self._wakeup.at(when)
+    def next(self) -> Message | None:
+        if self._early:
+            now = asyncio.get_running_loop().time()
+            for topic in list(self._early):
+                if now >= (when := self._sent_at[topic] + self._least_gap):
+                    del self._early[topic]
+                    self._outbox.add((self._messages[topic][0], topic))
+                else:
+                    self._wakeup.at(when)
+        while taken := self._outbox.take():
+            (device, topic), held = stream, _ = taken
+            if self.is_early(topic):
+                self._outbox.done(stream, Outcome.DELIVERED)
+                self._early[topic] = None
+                self._wakeup.now()
                 continue
-            if self._least_gap:
-                self._sent_at[topic] = now
-            device, payload = self._messages[topic]
             counted: list[int] = []
-            pack = partial(self._pack, device, topic, payload, counted)
-            return Parcel(pack, partial(self._done, device, topic, counted), topic, device, again=again)
+            pack = partial(self._pack, device, topic, self._messages[topic][1], counted)
+            return Message(stream, topic, pack, partial(self._done, device, topic, counted), held=held)
         return None
 
     def _pack(self, device: str, topic: str, payload: bytes, counted: list[int], room: Room) -> list[Packet]:
@@ -148,8 +136,8 @@ class Retained:
     def _topic_of_part(self, topic: str, number: int) -> str:
         return topic if number == 1 or not self._part_topics else f"{topic}/{number}"
 
-    def _done(self, device: str, topic: str, counted: list[int], refusal: Refusal | None) -> None:
-        if self._waiting.done(topic, refusal) and device and topic in self._messages:
+    def _done(self, device: str, topic: str, counted: list[int], outcome: Outcome) -> None:
+        if self._outbox.done((device, topic), outcome) and device and topic in self._messages:
             if not self._messages[topic][1]:
                 del self._messages[topic]
                 self._count(device, topic, 0)
@@ -170,6 +158,5 @@ class Retained:
             self._parts[device] = {topic: parts for topic, parts in self._parts[device].items() if parts > 1}
 
     def _drop(self, topic: str) -> None:
-        del self._messages[topic]
-        self._waiting.discard(topic)
-        self._early.discard(topic)
+        self._outbox.discard((self._messages.pop(topic)[0], topic))
+        self._early.pop(topic, None)

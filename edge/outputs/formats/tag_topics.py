@@ -1,46 +1,102 @@
 """The JSON topics, with one retained topic for each tag in place of `data` and `latest`."""
 
+from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field
+from functools import partial
 
 import orjson
 
-from edge.outputs.delivery.backlog import Offer
-from edge.outputs.delivery.message import Parcel, Refusal, Room
+from edge.outputs.delivery.held import Offer
+from edge.outputs.delivery.message import Message, Outcome, Room
+from edge.outputs.delivery.outbox import Outbox
 from edge.outputs.formats.json_topics import JsonPublisher
 from edge.outputs.formats.publisher import Context
-from edge.outputs.mqtt.connection import Connection
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
 from edge.state import DeviceState
+from edge.storage.journal.entries import Stream
 from topics import messages
 from topics.parts import TooLarge
 
-_MOST_OWED = 100_000
+NOTE = "tags.held/"
+_MOST_REMEMBERED = 100_000
 _SMALL = 128  # bytes that any limit leaves room for, beside a topic
 
 
+@dataclass(slots=True, eq=False)
+class _Scan:
+    """A data message whose values are on their way."""
+
+    offer: Offer
+    left: int
+    held: list[str] = field(default_factory=list)
+    """The topics that have not taken their values."""
+
+
+_Value = tuple[_Scan, Stream, bytes]
+
+
 class TagsPublisher(JsonPublisher):
+    """Each tag is a stream of its own. A data message is held if any of its values is, for those alone."""
+
     needs_every_value = True
     retained_kinds = ("meta", "state")
 
     def __init__(self, output: Output, context: Context) -> None:
         super().__init__(output, context)
-        self._owed: dict[int, tuple[str, ...]] = {}
-        """For messages that are held: the topics that the broker has not taken.
-
-        Without this, all are sent.
-        """
+        self._unsent: deque[_Value] = deque()
+        self._returned: deque[_Value] = deque()
+        self._newest: dict[str, tuple[int, Stream, bytes]] = {}
+        """For each topic: the newest message that it has been offered a value of, and that value."""
+        self._outdated: dict[str, None] = {}
+        """Topics whose last message was not retained, because it was old or came too early."""
+        self._repeats: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
+        self._repeats_turn = False
+        stored = self._journal.notes.get_json(NOTE + output.name) or {}
+        if self._topics.prefix not in stored:
+            self._journal.notes.set(NOTE + output.name, None)
+        self._held_topics: dict[str, list[str]] = stored.get(self._topics.prefix, {})
+        """For each device with held data: the topics that may be waiting for it. Unknown means all."""
+        self._still_held: dict[str, dict[str, None]] = {}
+        self._held_of_message: dict[int, tuple[str, ...]] = {}
 
     @classmethod
     def prepare(cls, output: Output, state: DeviceState, read_only: bool) -> None:
         super().prepare(output, state, read_only)
         cls._tag_topics(output, state)
 
-    def begin(self, connection: Connection) -> None:
-        super().begin(connection)
-        for device in self.devices if self._context.state.connections > 1 else ():
-            self._show_the_present(device)  # the broker may have lost what it retained
+    def tick(self) -> None:
+        super().tick()
+        for topic in self._outdated:
+            if topic in self._newest:
+                self._repeats.add(self._newest[topic][1])
+        self._outdated.clear()
+        for device in [each for each in self._held_topics if (each, "data") not in self.backlog.cursor.held]:
+            self._set_held_topics(device, [])
+
+    @property
+    def drained(self) -> bool:
+        return super().drained and not (self._repeats.busy or self._outdated)
+
+    def why_paused(self, stream: Stream, held: bool) -> str | None:
+        if stream[1] != "data":
+            return super().why_paused(stream, held)
+        reason = None
+        for topic in self._held_topics.get(stream[0], ()) if held else ():
+            if not (reason := self._retries.why_paused((stream[0], topic), True)):
+                break
+        return reason
+
+    def keeps_order(self, stream: Stream) -> bool:
+        return stream[1] != "data"
+
+    def held_sent(self, stream: Stream, late: bool) -> None:
+        pass
+
+    def held_passed(self, stream: Stream) -> None:
+        if stream[1] == "data":
+            self._set_held_topics(stream[0], list(self._still_held.pop(stream[0], ())))
 
     @staticmethod
     def _tag_topics(output: Output, state: DeviceState) -> Mapping[str, str]:
@@ -53,39 +109,124 @@ class TagsPublisher(JsonPublisher):
     def _owned_topics(self, state: DeviceState) -> Iterable[str]:
         return (*super()._owned_topics(state), *self._tag_topics(self._output, state).values())
 
-    def _parcel(self, offer: Offer) -> Parcel:
-        parcel, number, unanswered = super()._parcel(offer), offer.entry.id, set[str]()
-        if offer.entry.kind != "data":
-            return parcel
+    def _devices_changed(self, before: Mapping[str, DeviceState]) -> None:
+        super()._devices_changed(before)
+        for name, old in before.items():
+            if (new := self.devices.get(name)) is not old:
+                for tag, topic in self._tag_topics(self._output, old).items():
+                    if not (new and tag in new.device.tags):
+                        self._newest.pop(topic, None)
+                        self._repeats.discard((name, topic))
 
-        def pack(room: Room) -> Sequence[Packet]:
-            packets = parcel.pack(room)
-            unanswered.update(packet.topic for packet in packets)
-            return packets
+    def _repeat_retained(self) -> None:
+        super()._repeat_retained()
+        for _, stream, _ in self._newest.values():
+            self._repeats.add(stream)
 
-        def done(refusal: Refusal | None) -> None:
-            if refusal is None:
-                self._owed.pop(number, None)
-            elif unanswered and len(self._owed) < _MOST_OWED:
-                self._owed[number] = tuple(unanswered)
-            offer.done(refusal)
+    def _next_data(self) -> Message | None:
+        """A repeat must not overtake its original, which may be among those that wait here."""
+        if self._returned or self._unsent:
+            return self._next_value()
+        self._repeats_turn = not self._repeats_turn
+        return (self._repeat() if self._repeats_turn else None) or self._next_value() or self._repeat()
 
-        return replace(parcel, pack=pack, done=done, taken=lambda packet: unanswered.discard(packet.topic))
+    def _repeat(self) -> Message | None:
+        """A topic's present value once more, because the broker may not have retained it."""
+        while taken := self._repeats.take():
+            stream, held = taken
+            if not self._retained.is_early(topic := stream[1]):
+                pack = partial(_pack, Packet(topic, self._newest[topic][2], True))
+                return Message(stream, topic, pack, partial(self._repeated, stream), held=held)
+            self._repeats.done(stream, Outcome.DELIVERED)
+            self._outdated[topic] = None
+        return None
 
-    def _packets(self, offer: Offer, topic: str, room: Room) -> Sequence[Packet]:
-        entry = offer.entry
-        if entry.kind != "data":
-            return super()._packets(offer, topic, room)
-        message, state = orjson.loads(entry.payload), self.devices.get(entry.device)
-        topics, errors = self._tag_topics(self._output, state) if state else {}, message.get("errors", {})
-        packets, owed = [], set(self._owed.get(entry.id, ()))
+    def _repeated(self, stream: Stream, outcome: Outcome) -> None:
+        self._repeats.done(stream, outcome)
+
+    def _next_value(self) -> Message | None:
+        while True:
+            if queue := self._returned or self._unsent:
+                scan, stream, payload = value = queue.popleft()
+                if self._retries.why_paused(stream, (offer := scan.offer).held):
+                    self._value_done(value, False, Outcome.HELD)
+                    continue
+                # An old value must neither replace a newer one, nor bring back the topic of a removed tag.
+                is_newest = self._newest.get(stream[1], (0,))[0] == offer.entry.id
+                retain = is_newest and not self._retained.is_early(stream[1])
+                pack = partial(_pack, Packet(stream[1], payload, retain))
+                done, is_last = partial(self._value_done, value, retain), not self._unsent
+                return Message(stream, stream[1], pack, done, offer.entry.id, offer.held, counted=is_last)
+            if (taken := self.backlog.take()) is None:
+                return None
+            if taken.entry.kind != "data":
+                return self._message(taken)
+            self._divide(taken)
+
+    def _divide(self, offer: Offer) -> None:
+        entry, message = offer.entry, orjson.loads(offer.entry.payload)
+        state, errors, scan = self.devices.get(entry.device), message.get("errors", {}), _Scan(offer, 0)
+        topics, wanted = self._tag_topics(self._output, state) if state else {}, None
+        if offer.held:
+            wanted = set(self._held_of_message.get(entry.id) or self._held_topics.get(entry.device) or ())
         for tag, value in message["values"].items():
-            payload = messages.tag(entry.ts, value, errors.get(tag))
-            # An old value must neither replace a newer one, nor bring back the topic of a removed tag.
-            retain = tag in topics and not offer.late
-            packet = Packet(topics.get(tag) or self._topics.of_tag(entry.device, tag), payload, retain)
-            if len(payload) > _SMALL and len(payload) > room(packet):
-                raise TooLarge(len(payload))
-            if not owed or packet.topic in owed:
-                packets.append(self._retained.lets_pass(entry.device, packet) if retain else packet)
-        return packets
+            topic = topics.get(tag) or self._topics.of_tag(entry.device, tag)
+            if wanted and topic not in wanted:
+                continue
+            stream, payload = (entry.device, topic), messages.tag(entry.ts, value, errors.get(tag))
+            if tag in topics and not offer.held and entry.id > self._newest.get(topic, (0,))[0]:
+                self._newest[topic] = (entry.id, stream, payload)
+                self._repeats.discard(stream)
+                self._outdated.pop(topic, None)
+            self._unsent.append((scan, stream, payload))
+        scan.left = len(self._unsent)
+        if offer.paced:
+            self.backlog.charge(scan.left)
+        if not scan.left:
+            self._scan_done(scan)
+
+    def _value_done(self, value: _Value, retained: bool, outcome: Outcome) -> None:
+        scan, (_, topic), _ = value
+        if outcome is Outcome.RETURNED:
+            self._returned.append(value)
+            return
+        if outcome is Outcome.HELD:
+            scan.held.append(topic)
+        else:
+            self.backlog.delivered += 1
+            if not retained:
+                self._outdated[topic] = None
+        scan.left -= 1
+        if not scan.left:
+            self._scan_done(scan)
+
+    def _scan_done(self, scan: _Scan) -> None:
+        entry = scan.offer.entry
+        if not scan.held:
+            self._held_of_message.pop(entry.id, None)
+            self.backlog.done(scan.offer, Outcome.DELIVERED)
+            return
+        if len(self._held_of_message) >= _MOST_REMEMBERED:
+            self._held_of_message.clear()
+        self._held_of_message[entry.id] = tuple(scan.held)
+        self._still_held.setdefault(entry.device, {}).update(dict.fromkeys(scan.held))
+        known = self._held_topics.get(entry.device)
+        if known or entry.stream not in self.backlog.cursor.held:
+            self._set_held_topics(entry.device, list(dict.fromkeys([*(known or ()), *scan.held])))
+        self.backlog.done(scan.offer, Outcome.HELD, self._retries.reason((entry.device, scan.held[0])))
+
+    def _set_held_topics(self, device: str, topics: list[str]) -> None:
+        """They are stored, so that after a restart no other tag gets its old values again."""
+        if topics != self._held_topics.get(device, []):
+            self._held_topics = {
+                key: each for key, each in (self._held_topics | {device: topics}).items() if each
+            }
+            self._journal.notes.set_json(
+                NOTE + self._output.name, self._held_topics and {self._topics.prefix: self._held_topics}
+            )
+
+
+def _pack(packet: Packet, room: Room) -> Sequence[Packet]:
+    if (size := len(packet.payload or b"")) > _SMALL and size > room(packet):
+        raise TooLarge(size)
+    return [packet]

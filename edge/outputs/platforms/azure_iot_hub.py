@@ -72,9 +72,9 @@ def token(secret: Secret, hub: str, client_id: str, expiry: int) -> str:
 class AzurePublisher(JsonPublisher):
     broker_keeps_retained = False
 
-    def begin(self, connection: Connection) -> None:
+    def begin(self, connection: Connection, *, resumed: bool) -> None:
         self._context.results.clear()  # their ids may mean other requests by now
-        super().begin(connection)
+        super().begin(connection, resumed=resumed)
 
     @property
     def _status_topic(self) -> str:
@@ -117,7 +117,7 @@ class AzurePublisher(JsonPublisher):
             )
 
         self._context.results.add(
-            pack(result).topic, "", partial(in_one_piece, result, pack, most=_METHOD_ANSWER)
+            pack(result).topic, None, partial(in_one_piece, result, pack, most=_METHOD_ANSWER)
         )
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import orjson
 
-from edge.outputs.delivery.backlog import Offer
-from edge.outputs.delivery.message import Parcel, Refusal, Room
-from edge.outputs.delivery.outbox import Waiting
+from edge.outputs.delivery.held import Offer
+from edge.outputs.delivery.message import Message, Outcome, Room
+from edge.outputs.delivery.outbox import Outbox
 from edge.outputs.formats.descriptions import widest_values
 from edge.outputs.formats.publisher import Context, Publisher
 from edge.outputs.mqtt.connection import Connection, Incoming
@@ -19,6 +19,7 @@ from edge.outputs.platforms.thingsboard_rpc import RPC, Requests
 from edge.outputs.settings import MqttSettings
 from edge.protocols.device import Device
 from edge.state import DeviceState, Presence
+from edge.storage.journal.entries import Stream
 from edge.tasks import first_of
 from topics import parts
 
@@ -37,17 +38,16 @@ def as_number(value: Any) -> Any:
 
 class GatewayPublisher(Publisher):
     needs_every_value = True
-
     spaces_records = True
 
     def __init__(self, output: Output, context: Context) -> None:
         super().__init__(output, context)
-        self._notices: Waiting[tuple[str, str]] = Waiting(context.wakeup)
+        self._notices: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
         self._connected: set[str] = set()
         """The devices that the platform takes to be there, on this connection."""
         self._leaving: dict[str, int] = {}
         """Each with the message after which it is disconnected, since any data connects it again."""
-        self._stalled: Offer | None = None
+        self._awaits_connect: Offer | None = None
         self._requests = Requests(output, context, self._submit)
         self._note = f"thingsboard.bad/{output.name}"
         self._bad: dict[str, set[str]] = {
@@ -74,11 +74,11 @@ class GatewayPublisher(Publisher):
     def farewell(self) -> tuple[None, bool]:
         return None, False
 
-    def begin(self, connection: Connection) -> None:
+    def begin(self, connection: Connection, *, resumed: bool) -> None:
         self._context.results.clear()  # their numbers may mean other requests by now
-        super().begin(connection)
+        super().begin(connection, resumed=resumed)
         self._requests.reconnected()
-        self._connected, self._leaving, self._stalled = set(), {}, None
+        self._connected, self._leaving = set(), {}
         self._notices.clear()
         for state in self.devices.values():
             self.state_changed(state)
@@ -86,39 +86,39 @@ class GatewayPublisher(Publisher):
     async def serve(self) -> None:
         await first_of(super().serve(), self._requests.run())
 
+    def end(self) -> None:
+        super().end()
+        if offer := self._awaits_connect:
+            self._awaits_connect = None
+            self.backlog.done(offer, Outcome.RETURNED)
+
     @property
     def drained(self) -> bool:
-        return super().drained and not (
-            self._connection and (self._notices.busy or self._context.results.busy)
-        )
+        return super().drained and not self._notices.busy
 
     @property
     def held(self) -> dict[str, tuple[int, str]]:
-        return super().held | {
-            f"{kind} of {device}": (1, each.reason) for (kind, device), each in self._notices.refused.items()
-        }
+        return super().held | self._notices.held
 
     def state_changed(self, state: DeviceState) -> None:
         if state.presence is not Presence.UNKNOWN:
             self._connect(state.device.name)
-            self._notices.add(("attributes", state.device.name))
+            self._notices.add((state.device.name, "attributes"))
 
-    def next(self) -> Parcel | None:
-        if self._outbox is None:
-            return None
-        for device, number in list(self._leaving.items()) if not self._stalled else ():
-            if self._outbox.passed(number) and not self._outbox.is_walking(device):
+    def next(self) -> Message | None:
+        for device, number in list(self._leaving.items()) if not self._awaits_connect else ():
+            if self.backlog.passed(number, device):
                 del self._leaving[device]
                 self._connected.discard(device)
-                self._notices.add(("disconnect", device))
+                self._notices.add((device, "disconnect"))
         if taken := self._notices.take():
-            return self._notice(*taken[0], again=taken[1])
-        offer, self._stalled = self._stalled or self._outbox.take(), None
+            return self._notice(*taken[0], held=taken[1])
+        offer, self._awaits_connect = self._awaits_connect or self.backlog.take(), None
         if offer is None:
             return None
         if offer.entry.device not in self._connected:
             self._connect(offer.entry.device)
-            self._stalled = offer
+            self._awaits_connect = offer
             return self.next()
         return self._telemetry(offer)
 
@@ -128,14 +128,14 @@ class GatewayPublisher(Publisher):
     def _connect(self, device: str) -> None:
         if device not in self._connected:
             self._connected.add(device)
-            self._notices.discard(("disconnect", device))
-            self._notices.add(("connect", device))
+            self._notices.discard((device, "disconnect"))
+            self._notices.add((device, "connect"))
         if device in self.devices and self.devices[device].presence is not Presence.OFFLINE:
             self._leaving.pop(device, None)
         else:
             self._leaving[device] = self._journal.last_id
 
-    def _notice(self, kind: str, device: str, *, again: bool) -> Parcel:
+    def _notice(self, device: str, kind: str, *, held: bool) -> Message:
         state, body = self.devices.get(device), dict[str, Any](device=self._name(device))
         if kind == "connect":
             self._requests.connecting(device)
@@ -154,15 +154,15 @@ class GatewayPublisher(Publisher):
                 | ({"protocol": state.device.protocol} if state else {})
             }
 
-        def done(refusal: Refusal | None) -> None:
-            self._notices.done((kind, device), refusal)
-            if kind == "connect":
+        def done(outcome: Outcome) -> None:
+            self._notices.done((device, kind), outcome)
+            if kind == "connect" and outcome is not Outcome.RETURNED:
                 self._requests.connected(device)
 
         packet = Packet(f"v1/gateway/{kind}", orjson.dumps(body))
-        return Parcel(lambda _: [packet], done, packet.topic, device, device, again, apart=f" for {device}")
+        return Message((device, kind), f"{packet.topic} for {device}", lambda _: [packet], done, held=held)
 
-    def _telemetry(self, offer: Offer) -> Parcel:
+    def _telemetry(self, offer: Offer) -> Message:
         """The platform skips nulls, so a bad tag has a key of its own, emptied when it is good again."""
         entry, message = offer.entry, orjson.loads(offer.entry.payload)
         bad, errors, mended = self._bad.setdefault(entry.device, set()), message.get("errors", {}), set[str]()
@@ -173,27 +173,19 @@ class GatewayPublisher(Publisher):
         else:
             values = {tag: as_number(value) for tag, value in message["values"].items() if value is not None}
             mended = bad & values.keys()
-            values |= {_ERROR.format(tag): errors.get(tag, "") for tag in (*mended, *errors)}
+            values |= {_ERROR.format(tag): errors.get(tag, "") for tag in (*sorted(mended), *errors)}
             samples = [(entry.ts, values)]
         if errors:
             self._last_bad[entry.device] = max(entry.id, self._last_bad.get(entry.device, 0))
             self._remember(bad, bad | errors.keys())
 
-        def done(refusal: Refusal | None) -> None:
-            if mended and refusal is None and entry.id >= self._last_bad.get(entry.device, 0):
+        def done(outcome: Outcome) -> None:
+            if mended and outcome is Outcome.DELIVERED and entry.id >= self._last_bad.get(entry.device, 0):
                 self._remember(bad, bad - mended)
-            offer.done(refusal)
+            self.backlog.done(offer, outcome)
 
         pack = partial(self._pack, self._name(entry.device), samples)
-        return Parcel(
-            pack,
-            done,
-            "v1/gateway/telemetry",
-            entry.device,
-            entry.id,
-            offer.again,
-            apart=f" for {entry.device}",
-        )
+        return self.backlog.message(offer, f"v1/gateway/telemetry for {entry.device}", pack, done)
 
     def _remember(self, bad: set[str], now_bad: set[str]) -> None:
         if now_bad != bad:
@@ -215,12 +207,10 @@ class GatewayPublisher(Publisher):
                 packet([{"ts": each["ts"], "values": {k: as_number(v) for k, v in each["values"].items()}}])
                 for each in pieces
             ]
-        if self._outbox:
-            self._outbox.charge(len(packets))
         return packets
 
     def _devices_changed(self, before: Mapping[str, DeviceState]) -> None:
-        for device in (before.keys() - self.devices.keys()) & self._connected:
+        for device in sorted((before.keys() - self.devices.keys()) & self._connected):
             self._leaving[device] = self._journal.last_id
             self._wake()
 

@@ -10,23 +10,24 @@ from typing import Any
 
 import orjson
 
-from edge.outputs.delivery.message import Parcel
+from edge.outputs.delivery.message import Message
 from edge.outputs.formats.descriptions import widest_values
 from edge.outputs.formats.publisher import Context, NextBroker, Publisher, takes_changes
 from edge.outputs.formats.sparkplug.commands import assignments, device_command
 from edge.outputs.formats.sparkplug.history import History
-from edge.outputs.formats.sparkplug.host import PrimaryHost
+from edge.outputs.formats.sparkplug.host import HostWindow, PrimaryHost
 from edge.outputs.formats.sparkplug.metrics import Aliases, DeviceMetrics, types_of
+from edge.outputs.formats.sparkplug.notices import Notices
 from edge.outputs.formats.sparkplug.packets import Numbering
 from edge.outputs.formats.sparkplug.session import Node, Session, bd_seq_payload
 from edge.outputs.mqtt.connection import Connection, Incoming
 from edge.outputs.mqtt.dialling import Will
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
-from edge.outputs.settings import Broker
 from edge.protocols.device import Device
 from edge.state import MAIN, DeviceState
 from edge.storage.errors import StorageError
+from edge.storage.journal.entries import Stream
 from edge.tasks import first_of
 from edge.units import now_ms
 from topics.commands import Command, Rejection
@@ -50,18 +51,20 @@ class SparkplugPublisher(Publisher):
         self._node = Node(
             output.node_topics,
             (names.REBIRTH, names.NEXT_SERVER) if self._several_brokers else (names.REBIRTH,),
-            self._journal,
+            context,
+            self.backlog,
+            HostWindow(self.backlog, settings.host_window if settings.primary_host else 0, context.wakeup),
+            Notices(output.node_topics, context),
             History(self._journal),
             lambda: self.devices,
             self._metrics_of,
             self._newest,
             settings.aliases,
-            settings.host_window if settings.primary_host else 0,
         )
         self._bd_seq_note = "sparkplug.bd_seq" + ("" if output.name == MAIN else f"/{output.name}")
         self._bd_seq = 0
-        self._hosts: dict[Broker, PrimaryHost] = {}
-        self._host = PrimaryHost()
+        self._hosts = {broker: PrimaryHost(self._send_again) for broker in output.mqtt.url}
+        self._host = self._hosts[output.mqtt.url[0]]
         self._session: Session | None = None
         self._move_on = asyncio.Event()
         self._farewell_with_will = False
@@ -94,42 +97,45 @@ class SparkplugPublisher(Publisher):
         death.timestamp = now_ms()
         return Packet(self._node.topics.of("NDEATH"), death.SerializeToString()), self._farewell_with_will
 
-    def begin(self, connection: Connection) -> None:
-        super().begin(connection)
+    def begin(self, connection: Connection, *, resumed: bool) -> None:
+        super().begin(connection, resumed=resumed)
         self._farewell_with_will = connection.version5  # as the specification asks of each version
-        self._host = self._hosts.setdefault(connection.broker, PrimaryHost())
+        if self._host is not self._hosts[connection.broker]:
+            self._host = self._hosts[connection.broker]
+            self._send_again()
         self._host.reconnected()
         self._move_on.clear()
 
     async def serve(self) -> None:
-        assert self._outbox is not None
         host, host_id = self._host, self._settings.primary_host
         if host_id:
             await self._await_host(host, host_id)
-        self._session = Session(self._node, self._outbox, self._bd_seq, self._context.wakeup)
-        self._journal.cursors[self._output.name].lingers = self._node.host_window
+        self.backlog.restart()
+        self.backlog.cursor.lingers = self._node.window.seconds
+        self._session = Session(self._node, self._bd_seq)
         await first_of(super().serve(), self._follow_host(host), self._move_on.wait())
         raise NextBroker(f"{host_id} went offline" if host.left else "a host asked for the next server")
 
     def end(self) -> None:
         super().end()
-        self._session = None
-        self._journal.cursors[self._output.name].lingers = 0
+        if self._session:
+            self._session.give_back()
+        self._session, self.backlog.cursor.lingers = None, 0
 
-    def next(self) -> Parcel | None:
+    def next(self) -> Message | None:
         return self._session.next() if self._session and not self._host.left else None
 
     @property
     def drained(self) -> bool:
-        return (
-            self._session is None or self._outbox is None or self._outbox.is_drained(self._session.lingering)
-        )
+        return self._session is None or super().drained
 
-    @property
-    def has_work(self) -> bool:
-        return not self.drained or (
-            self._session is None and self._journal.cursors[self._output.name].waiting > 0
-        )
+    def why_paused(self, stream: Stream, held: bool) -> str | None:
+        """A device's data waits for its birth."""
+        return (self._session and self._session.unborn.get(stream[0])) or super().why_paused(stream, held)
+
+    def held_sent(self, stream: Stream, late: bool) -> None:
+        """They went as history, which changes no live value."""
+        super().held_sent(stream, late=True)
 
     def hears_commands(self, device: str | None = None) -> bool:
         return super().hears_commands(device) and self._session is not None
@@ -138,9 +144,7 @@ class SparkplugPublisher(Publisher):
     def held(self) -> dict[str, tuple[int, str]]:
         unborn = self._session.unborn if self._session else {}
         of = self._node.topics.of
-        return {
-            of("DBIRTH", name) if name else of("NBIRTH"): (1, each.reason) for name, each in unborn.items()
-        }
+        return {of("DBIRTH", name) if name else of("NBIRTH"): (1, reason) for name, reason in unborn.items()}
 
     def state_changed(self, state: DeviceState) -> None:
         if self._session:
@@ -197,6 +201,14 @@ class SparkplugPublisher(Publisher):
         host.left = False
         self._context.state.error = None
 
+    def _send_again(self) -> None:
+        """The host may have missed what it has not confirmed, and the births too."""
+        self._node.window.send_again()
+        if self._session:
+            self._session.give_back()
+            self._session.rebirth()
+            self.backlog.restart()
+
     @staticmethod
     async def _follow_host(host: PrimaryHost) -> None:
         while not host.left:
@@ -207,8 +219,10 @@ class SparkplugPublisher(Publisher):
         if not message.payload:
             return
         if message.topic == names.state_topic(self._settings.primary_host or ""):
-            if not self._host.hear(message.payload):
-                self._throttle.log("state", f"ignored {message.topic}, which is not a STATE of Sparkplug 3.0")
+            if why := self._host.hear(message.payload, message.retained):
+                self._throttle.log(("state", why[:13]), f"ignored {message.topic}: {why}")
+                if not self._host.online:
+                    self._context.state.error = f"waiting for the primary host; its STATE is ignored: {why}"
         elif self._is_live(message):
             device = levels[3] if len(levels) > 3 else ""
             named: list[str] = []
@@ -231,7 +245,7 @@ class SparkplugPublisher(Publisher):
             raise Rejection("unknown_tag", f"the node has no control {min(unknown)!r}")
         if values.get(names.REBIRTH) is True and self._session:
             self._throttle.log("rebirth", "a host asked for a rebirth", logging.INFO)
-            self._session.rebirth()
+            self._session.rebirth_asked()
         if values.get(names.NEXT_SERVER) is True:
             log.info("a host asked for the next server")
             self._move_on.set()
@@ -250,4 +264,6 @@ class SparkplugPublisher(Publisher):
         self._context.commands.refresh(device, named if device in self.devices else ())
         if self._session and (metrics := self._session.metrics(device)):
             controls = {name: metrics.at_rest(name) for name in named if name in metrics.actions}
-            self._session.notify(device, {**controls, names.LAST_COMMAND: orjson.dumps(result).decode()})
+            self._node.notices.add_answer(
+                device, {**controls, names.LAST_COMMAND: orjson.dumps(result).decode()}
+            )

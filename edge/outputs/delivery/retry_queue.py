@@ -1,0 +1,245 @@
+"""Which streams have failed, and when each may be tried again. There is no I/O here.
+
+Nothing here depends on why a broker refuses. Any failed try counts, and a wrong guess costs only a pause:
+
+1. A message that fails for no stated reason is a suspect, and is sent again. If the connection ended, it
+   goes with fewer others each time, and at last alone.
+2. If it fails again, or the broker says no, its stream is paused. The pause doubles with each failure.
+3. Retries that can cost the connection, or stall it, take turns, with a growing pause between them all.
+4. If several streams of one device fail like that, its untested streams are paused too.
+"""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from edge.outputs.delivery.message import Identity, Message
+from edge.storage.journal.entries import Stream
+
+LOOK_EVERY = 0.25
+"""How often whatever holds messages asks whether their pause is over."""
+
+_FIRST_PAUSE, _USUAL_PAUSE, _LONGEST_PAUSE = 1.0, 20.0, 900.0
+_FIRST_RETRY_WITHIN, _AFTER_AN_OUTAGE_WITHIN = 3.0, 10.0
+_TURN, _MOST_TURNS = 0.5, 20
+_LEAST_DEVICE_PAUSE = 2.0
+_NARROWING = 8
+_FORGET_AFTER = 120.0
+_MOST_ENTRIES = 20_000
+
+
+class Cost(Enum):
+    """What a failed try costs the other streams."""
+
+    NOTHING = auto()
+    TIME = auto()
+    """The broker does not answer, so the message takes up room until we give up waiting."""
+    CONNECTION = auto()
+
+
+@dataclass(slots=True)
+class Backoff:
+    pause: float = 0
+    since: float = 0
+
+    def grow(self, now: float, cost: Cost) -> float:
+        """A lost connection disturbs consumers, so that pause goes on to a quarter of the fault's age."""
+        self.since = self.since if self.pause else now
+        longest = min((now - self.since) / 4, _LONGEST_PAUSE) if cost is Cost.CONNECTION else 0
+        self.pause = min(max(2 * self.pause, _FIRST_PAUSE), max(longest, _USUAL_PAUSE))
+        return self.pause
+
+
+@dataclass(slots=True)
+class Retry:
+    """A stream that has failed. One bad message must not hold up new ones, so each kind has a back-off."""
+
+    reason: str = ""
+    cost: Cost = Cost.NOTHING
+    failures: int = 0
+    """In a row."""
+    singled_out: bool = False
+    """The broker took other messages between its last two failures, so this is no outage."""
+    blocks_new: bool = False
+    blocks_held: bool = False
+    new: Backoff = field(default_factory=Backoff)
+    held: Backoff = field(default_factory=Backoff)
+    failed_at: float = -math.inf
+    due: float = 0
+    turn: float = 0
+    """When the costly retries of other streams leave room for it."""
+    soon: bool = False
+    """Its next try will differ from the last, and does not wait for a turn."""
+    other_first: bool = False
+    """Its next try is to be another message than the oldest."""
+
+    def blocks(self, held: bool) -> bool:
+        return self.blocks_held if held else self.blocks_new
+
+
+@dataclass(slots=True)
+class _Device:
+    """A device with a stream that has failed at a cost."""
+
+    due: float
+    pause: float = 0
+    working: set[Stream] = field(default_factory=set)
+
+
+class RetryQueue:
+    """There is one for each output. It outlasts connections, and serves every kind of message."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._streams: dict[Stream, Retry] = {}
+        self._devices: dict[str, _Device] = {}
+        self._suspects: dict[Identity, float] = {}
+        """Each with its window, which has no limit unless it was unanswered when a connection ended."""
+        self._between = Backoff()
+        self._failed_at = self._delivered_at = -math.inf
+
+    def why_paused(self, stream: Stream, held: bool) -> str | None:
+        """For the stream's new messages, or for those that are held. None if they may be sent."""
+        if (retry := self._streams.get(stream)) and retry.blocks(held):
+            return retry.reason if self._clock() < max(retry.due, retry.turn) else None
+        if (device := self._devices.get(stream[0])) and self._clock() < device.due:
+            return None if stream in device.working else "the broker does not take others like it"
+        return None
+
+    def reason(self, stream: Stream) -> str:
+        retry = self._streams.get(stream)
+        return self.why_paused(stream, True) or (retry.reason if retry else "it has not been tried again yet")
+
+    def has_failed(self, stream: Stream) -> bool:
+        """Whether it has failed, and delivered nothing since."""
+        return stream in self._streams and self._streams[stream].blocks_new
+
+    def is_retry(self, message: Message) -> bool:
+        """Whether its stream has failed, and nothing like it has been delivered since."""
+        return (retry := self._streams.get(message.stream)) is not None and retry.blocks(message.held)
+
+    def window(self, message: Message) -> float:
+        """How many messages may be unanswered while this one is."""
+        if self.is_retry(message) and self._streams[message.stream].cost is Cost.CONNECTION:
+            return 1
+        return self._suspects.get(message.identity, math.inf) if self._suspects else math.inf
+
+    def delivered(self, message: Message, subscribes: bool = False) -> None:
+        if not subscribes:  # a broker may grant subscriptions and take no message at all
+            self._delivered_at = self._clock()
+        if self._suspects:
+            self._suspects.pop(message.identity, None)
+        if (device := self._devices.get(message.stream[0])) and message.stream not in device.working:
+            device.working.add(message.stream)
+            device.pause /= 2
+        if retry := self._streams.get(message.stream):
+            recovered, retry.blocks_new = retry.blocks_new, False
+            retry.blocks_held &= not message.held
+            if retry.cost is not Cost.CONNECTION:
+                (retry.held if message.held else retry.new).pause = 0
+            if recovered and message.held:  # one change at the broker may have mended them all
+                self._between.pause = 0
+                self.hurry(0, retry.cost)
+
+    def put_off(self, message: Message) -> bool:
+        """The broker said "not now", or nothing. Return whether it is the first time, which is forgiven."""
+        if self.is_retry(message) or self._suspects.get(message.identity) == math.inf:
+            return False
+        self._suspect(message, math.inf)
+        return True
+
+    def interrupted(self, messages: Collection[Message]) -> bool:
+        """These were unanswered when the connection ended. Return whether it was one suspect, sent alone."""
+        if len(messages) == 1 and all(self.window(each) == 1 for each in messages):
+            return True
+        for message in messages:
+            self._suspect(message, max(1, len(messages) // _NARROWING))
+        return False
+
+    def pause(self, message: Message, sent_at: float, reason: str, cost: Cost) -> Retry | None:
+        """Put its stream behind the others. None if it was sent before the stream's last failure."""
+        now = self._failed_at = self._clock()
+        self._suspects.pop(message.identity, None)
+        retry = self._streams.setdefault(message.stream, Retry())
+        if (again := retry.blocks(message.held)) and sent_at < retry.failed_at:
+            return None
+        retry.reason, retry.cost, retry.failures = reason, cost, again * retry.failures + 1
+        retry.singled_out = again and self._delivered_at > retry.failed_at
+        retry.blocks_new, retry.blocks_held = retry.blocks_new or not message.held, True
+        retry.failed_at, retry.turn, retry.soon, retry.other_first = now, 0, False, False
+        retry.due = now + (retry.held if message.held else retry.new).grow(now, cost)
+        if cost is not Cost.NOTHING:
+            self._give_turns(self._between.grow(now, cost))
+        _trim(self._streams)
+        return retry
+
+    def pause_device(self, stream: Stream) -> None:
+        """One more of its streams has failed. It may have thousands, and each try holds up the others."""
+        now = self._clock()
+        if (device := self._devices.get(stream[0])) is None:
+            self._devices[stream[0]] = _Device(now)
+        elif now >= device.due:
+            if stream in device.working:  # the broker's rules have changed
+                device.working.clear()
+            device.pause = min(max(2 * device.pause, _LEAST_DEVICE_PAUSE), _USUAL_PAUSE)
+            device.due = now + device.pause
+
+    def retry_soon(self, stream: Stream, *, other_first: bool = False) -> None:
+        """The next try will be another message or a smaller one, so the last failure says little about it."""
+        retry = self._streams[stream]
+        retry.due, retry.soon, retry.other_first = self._clock(), True, other_first
+        retry.turn = retry.due + (0 if retry.cost is Cost.NOTHING else _FIRST_PAUSE / 2)
+
+    def has_untried(self, stream: Stream) -> None:
+        """All of its held messages had failed, and now there is a new one behind them."""
+        if retry := self._streams.get(stream):
+            soon = (now := self._clock()) + retry.new.grow(now, retry.cost)
+            retry.due, retry.turn = min(retry.due, soon), min(retry.turn, soon)
+
+    def take_other_first(self, stream: Stream) -> bool:
+        if (retry := self._streams.get(stream)) is None:
+            return False
+        other_first, retry.other_first = retry.other_first, False
+        return other_first
+
+    def hurry(self, within: float = _AFTER_AN_OUTAGE_WITHIN, cost: Cost | None = None) -> None:
+        """The broker may have other rules by now."""
+        now = self._clock()
+        for retry in self._streams.values():
+            if cost in (None, retry.cost):
+                retry.due, retry.turn = min(retry.due, now), min(retry.turn, now + within)
+
+    def clear(self) -> None:
+        for entries in (self._streams, self._devices, self._suspects):
+            entries.clear()
+        self._between.pause = 0
+
+    def forget_old(self) -> None:
+        """Drop what has not failed again for a while, though it could have been tried."""
+        old = self._clock() - _FORGET_AFTER
+        self._streams = {key: each for key, each in self._streams.items() if max(each.due, each.turn) > old}
+        self._devices = {name: each for name, each in self._devices.items() if each.due > old}
+        if self._failed_at < old and not self._streams:
+            self._suspects.clear()
+            self._between.pause = 0
+
+    def _suspect(self, message: Message, window: float) -> None:
+        self._suspects[message.identity], self._failed_at = window, self._clock()
+        _trim(self._suspects)
+
+    def _give_turns(self, pause: float) -> None:
+        """The stream that failed longest ago goes first. One that has failed once may be innocent."""
+        now = self._clock()
+        costly = [
+            each for each in self._streams.values() if each.blocks_held and each.cost is not Cost.NOTHING
+        ]
+        for place, retry in enumerate(sorted(costly, key=lambda each: (each.failures > 1, each.failed_at))):
+            wait = pause if retry.failures > 1 else min(pause, _FIRST_RETRY_WITHIN)
+            if not retry.soon:
+                retry.turn = now + wait + _TURN * min(place, _MOST_TURNS)
+
+
+def _trim(entries: dict[Stream, Retry] | dict[Identity, float]) -> None:
+    if len(entries) > _MOST_ENTRIES:
+        entries.pop(next(iter(entries)))  # type: ignore[arg-type]
