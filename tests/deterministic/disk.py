@@ -38,7 +38,9 @@ class Disk:
         files = self._read("*.db")
         if power_cut:
             self.power_cuts += 1
-            files = {path: data for _, each in self._flushed.values() for path, data in each.items()}
+            files = {}
+            for name, (at, flushed) in self._flushed.items():
+                files |= self._read(name) if self._clock() > at + WRITE_BACK else flushed
         for connection in self._open:
             connection.close()
         self._open = {}

@@ -8,6 +8,7 @@ from tests.deterministic.scenario import LARGE
 from tests.deterministic.timeline import Failure
 
 _RESULTS_WAIT = 600.0  # then a result that the broker refuses is given up
+_FINDING = 20.0  # a learnt limit lasts as long again as it has held, from when it was found
 _PROBE, _PROBE_WAIT = 100, 150.0  # messages, and seconds for them
 
 
@@ -29,7 +30,7 @@ async def settle(world):
 
 async def regain_limits(world):
     """With data flowing again, whole messages and the full rate come back."""
-    within = max([RECOVERS_WITHIN, *map(recovery, world.begun)])
+    within = max([RECOVERS_WITHIN, *(step.ended - step.began + _FINDING for step in world.begun)])
     for name in world.outputs:
         for probe, kind in ((_is_whole, "messages stay divided"), (_is_fast, "rate stays low")):
             deadline = world.now + within

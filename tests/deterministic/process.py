@@ -57,6 +57,7 @@ class Process:
         self._storage = storage = Storage(path, settings, self.live.journal)
         self._gate = Gate(self.live, storage.ledger, 10)
         self._outputs = Outputs(storage.journal, self.live, self._gate, self.start, dial)
+        self.journal = storage.journal
         self.recorder = self._outputs.recorder
         """What workers report to."""
         async with storage:

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import random
 from collections import deque
 from dataclasses import dataclass
 
@@ -35,12 +36,19 @@ class Refuse(Refusal):
     """Those of `decoding.Content`."""
     tag: str | None = None
     """How the name of a tag begins, whose own topic is refused."""
+    chance: float = 1
+    """That it refuses such a message."""
+
+    async def run(self, world):
+        self._dice = random.Random(world.scenario.seed)
+        await super().run(world)
 
     def refuses(self, packet, content, size):
         return (
             (content.kind in self.kinds if self.kinds else packet.payload is not None)
             and self.device in (None, content.device)
             and (self.tag is None or (content.tag or "").startswith(self.tag))
+            and self._dice.random() < self.chance
         )
 
     def delay(self, reading, world):
@@ -109,13 +117,15 @@ class SizeLimit(Refusal):
 class RateLimit(Refusal):
     rate: float = 20
     code: int = 0x97
+    device: str | None = None
+    """The only one that it counts."""
 
     async def run(self, world):
         self._taken = deque()
         await super().run(world)
 
     def refuses(self, packet, content, size):
-        if packet.payload is None:
+        if packet.payload is None or self.device not in (None, content.device):
             return False
         now = asyncio.get_running_loop().time()
         while self._taken and self._taken[0] <= now - 1:
@@ -126,4 +136,6 @@ class RateLimit(Refusal):
         return False
 
     def delay(self, reading, world):
+        if self.device:
+            return math.inf if reading.device == self.device else FLOWS_WITHIN
         return ADAPTS_WITHIN

@@ -116,6 +116,7 @@ class _Chooser:
             Refuse(**way, kinds=("session",)),
             Refuse(**way | {"how": self._pick("code", "ignore", "close")}, kinds=("subscription",)),
             *[Refuse(**way, device=device)] * 2,
+            Refuse(**way, device=device, chance=self._pick(0.1, 0.5)),
             *[Refuse(**way, device=device, kinds=self._pick(*topics))] * 4,
             *[RefuseMessages(**way, device=device, kind=self._pick("data", "event"), count=self._pick(1, 2))]
             * 2,
@@ -134,7 +135,8 @@ class _Chooser:
 
     def _rate(self, when):
         burst = Burst(at=when["at"] + 1, device=self._device(), count=self._pick(40, 100))
-        return [RateLimit(**self._way(when, 0x97, 0x97, 0x96), rate=self._pick(20, 50)), burst]
+        way, device = self._way(when, 0x97, 0x97, 0x96), self._pick(None, None, None, burst.device)
+        return [RateLimit(**way, rate=self._pick(20, 50), device=device), burst]
 
     def _outage(self, when):
         return [Outage(**when, how=self._pick("refused", "swallowed", "restart"))]
@@ -202,7 +204,7 @@ class _Chooser:
         ]
 
     def _bad_answers(self, when):
-        way, topic = self._way(when, 0x87, 0x90), self._pick(DEEP_TOPIC, "denied/1")
+        way, topic = self._way(when, 0x87, 0x90), self._pick(DEEP_TOPIC, "denied/1", "denied/{}")
         commands = Commands(
             at=when["at"] + 1, output=when["output"], count=self._pick(1, 30), answer_on=topic
         )

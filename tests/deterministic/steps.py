@@ -192,6 +192,7 @@ class Commands(Wait):
     name_length: int = 0
     """Of a tag that does not exist."""
     answer_on: str | None = field(default=None, repr=False)
+    """`{}` stands for the number of the command."""
     with_ids: bool = False
 
     refuses_some = True
@@ -201,7 +202,9 @@ class Commands(Wait):
             if options := world.outputs.get(self.output):
                 world.progress[self.output].extra_packets += 2
                 topic, payload = self._command(world, options, number)
-                world.brokers[self.output].publish(topic, payload, response_topic=self.answer_on)
+                world.brokers[self.output].publish(
+                    topic, payload, response_topic=self.answer_on and self.answer_on.format(number)
+                )
             if number % 10 == 9:
                 await asyncio.sleep(10 * self.lasts / self.count)
 
