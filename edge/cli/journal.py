@@ -21,7 +21,7 @@ from edge.cli._common import (
 )
 from edge.storage import inspection
 from edge.storage.errors import StorageError
-from edge.storage.journal.journal import FILE
+from edge.storage.journal.store import FILE
 from edge.storage.settings import JournalSettings
 
 _COLUMNS = (
@@ -105,8 +105,11 @@ def journal(
         else:
             _show(directory, summary)
         if export:
-            count = asyncio.run(_export(asked, export))
+            count, simulated = asyncio.run(_export(asked, export))
             click.echo(f"Wrote {count_of(count, 'message')} to {export}", err=as_json)
+            if simulated:
+                why = "the values came from a simulator, and not from the plant"
+                click.echo(f"Left out {count_of(simulated, 'message')}: {why}", err=as_json)
         if discard_held:
             _discard(asked, summary, yes)
     except StorageError as error:
@@ -139,15 +142,22 @@ def _discard(asked: _Journal, summary: Mapping[str, Any], yes: bool) -> None:
     click.echo(f"Discarded {count_of(held, 'message')}", err=True)
 
 
-async def _export(asked: _Journal, file: Path) -> int:
-    """The file appears only when it is whole. A CSV has a byte-order mark, so that Excel reads UTF-8."""
-    as_csv, draft, count = file.suffix.lower() == ".csv", file.with_name(file.name + ".part"), 0
+async def _export(asked: _Journal, file: Path) -> tuple[int, int]:
+    """Return how many messages were written, and how many were left out as simulated.
+
+    The file appears only when it is whole. A CSV has a byte-order mark, so that Excel reads UTF-8.
+    """
+    as_csv, draft = file.suffix.lower() == ".csv", file.with_name(file.name + ".part")
+    count = simulated = 0
     try:
         with draft.open("w", encoding="utf-8-sig" if as_csv else "utf-8", newline="") as stream:
             table = csv.writer(stream)
             if as_csv:
                 table.writerow(_COLUMNS)
             async for message in asked.ask("export"):
+                if "simulated" in message:
+                    simulated = message["simulated"]
+                    continue
                 count += 1
                 if as_csv:
                     table.writerows(map(_as_text, row) for row in _rows(message))
@@ -158,7 +168,7 @@ async def _export(asked: _Journal, file: Path) -> int:
         raise click.ClickException(f"cannot write {file}: {error.strerror}") from None
     finally:
         draft.unlink(missing_ok=True)
-    return count
+    return count, simulated
 
 
 def _rows(message: Mapping[str, Any]) -> Iterator[list[object]]:

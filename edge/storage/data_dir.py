@@ -1,4 +1,4 @@
-"""`data_dir`: one process at a time, and a mark that tells it from a copy of itself."""
+"""`data_dir`: one process at a time, and a fingerprint that tells it from a copy of itself."""
 
 import errno
 import fcntl
@@ -40,14 +40,14 @@ class DataDir:
         while self._held:
             os.close(self._held.popitem()[1])
 
-    def mark(self, file: str) -> str:
+    def fingerprint(self, file: str) -> str:
         """Differs from what it was if the directory, or this file of it, has been put back from a copy."""
         try:
             return f"{self._lock_file.stat().st_ctime_ns} {(self.path / file).stat().st_ino}"
         except OSError:
             return ""
 
-    def renew_mark(self) -> None:
+    def renew_fingerprint(self) -> None:
         """No copy can have this one: the system sets a file's change time, and no program can."""
         with suppress(OSError):
             os.utime(self._lock_file)

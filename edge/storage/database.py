@@ -6,6 +6,7 @@ import sqlite3
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TypeVar
@@ -14,6 +15,7 @@ from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
 from edge.storage.errors import DiskFull, StorageError, Unusable
+from edge.storage.wal import checkpoint_on_full_disk
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +31,8 @@ class _Corrupt(Exception):
 
 
 def used_bytes(db: sqlite3.Connection) -> int:
-    pages, free = (db.execute(f"PRAGMA {name}_count").fetchone()[0] for name in ("page", "freelist"))
-    return int(pages - free) * PAGE
+    query = "SELECT page_count - freelist_count FROM pragma_page_count, pragma_freelist_count"
+    return int(db.execute(query).fetchone()[0]) * PAGE
 
 
 class Database:
@@ -57,6 +59,7 @@ class Database:
         self._durable: bool | None = None
         self._checked = False
         self._thread = ThreadPoolExecutor(1, "sqlite")
+        self._context = copy_context()  # a thread inherits none, and `machine()` is in it
 
     async def run(self, work: Work[T], *, durable: bool = False) -> T:
         """Run `work` as one transaction, even if the caller is cancelled. Raises StorageError.
@@ -84,7 +87,8 @@ class Database:
             finally:
                 self.busy_since = None
 
-        return await asyncio.shield(asyncio.get_running_loop().run_in_executor(self._thread, timed))
+        loop = asyncio.get_running_loop()
+        return await asyncio.shield(loop.run_in_executor(self._thread, self._context.copy().run, timed))
 
     def _write(self, work: Work[T], durable: bool) -> T:
         def transaction() -> T:
@@ -126,6 +130,10 @@ class Database:
                 header = file.read(64)
             if header.startswith(b"SQLite format 3\0"):
                 self._check_version(int.from_bytes(header[60:64]))
+                if not self._checked:
+                    checkpoint_on_full_disk(self.path)
+        elif self.path:
+            self.path.touch(0o600)  # SQLite would let everyone read it. Its log gets the same mode
         connection = machine().open_database(self.path or ":memory:")
         try:
             version = self._version(connection)
@@ -136,7 +144,8 @@ class Database:
                 raise _Corrupt(verdict)
             self._checked = True
             connection.executescript(
-                f"PRAGMA journal_mode=WAL; PRAGMA secure_delete=OFF; PRAGMA cache_size=-512; {self._pragmas}"
+                "PRAGMA journal_mode=WAL; PRAGMA secure_delete=OFF; PRAGMA cache_size=-512;"
+                f"PRAGMA temp_store=MEMORY; {self._pragmas}"
             )
             for number, script in enumerate(self._migrations[version:], version + 1):
                 connection.executescript(f"BEGIN; {script}; PRAGMA user_version={number}; COMMIT;")
@@ -181,7 +190,8 @@ class Database:
     def _set_aside(self, cause: Exception) -> None:
         self._close()
         if self.path:
-            kept = f"{self.path}.corrupt-{datetime.now(UTC):%Y%m%dT%H%M%S.%fZ}"
+            now = datetime.fromtimestamp(machine().wall_ms() / 1000, UTC)
+            kept = f"{self.path}.corrupt-{now:%Y%m%dT%H%M%S.%fZ}"
             for suffix in ("-wal", ""):
                 with suppress(FileNotFoundError):
                     Path(f"{self.path}{suffix}").rename(kept + suffix)

@@ -17,7 +17,9 @@ import orjson
 
 from edge.links.network import describe
 from edge.storage.errors import InUse, StorageError
+from edge.storage.journal.cursor import Cursor
 from edge.storage.journal.journal import Journal
+from edge.storage.journal.retention import needed
 from edge.storage.one_off import stopped_journal
 from edge.storage.settings import JournalSettings
 
@@ -62,7 +64,7 @@ async def serve_inspection(path: Path, journal: Journal) -> None:
     """Until cancelled. Only the connector's own user, and root, can connect."""
 
     async def converse(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with suppress(OSError, ValueError, KeyError, TypeError):
+        with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
             try:
                 async for item in _answer(journal, orjson.loads(await reader.readline())):
                     writer.write(orjson.dumps(item) + b"\n")
@@ -98,36 +100,45 @@ def _address(path: Path) -> Iterator[str]:
 
 
 async def _answer(journal: Journal, request: Request) -> AsyncIterator[dict[str, Any]]:
-    places = [place for place in journal.cursors.values() if request.get("output") in (None, place.name)]
+    cursors = [cursor for cursor in journal.cursors.values() if request.get("output") in (None, cursor.name)]
     if request["do"] == "summary":
         state = journal.state
         outputs = {
-            place.name: {
-                "waiting": place.waiting,
-                "held": [(*stream, held.count, held.reason) for stream, held in place.held.items()],
+            cursor.name: {
+                "waiting": cursor.waiting,
+                "held": [(*stream, held.count, held.reason) for stream, held in cursor.held.items()],
             }
-            for place in places
+            for cursor in cursors
         }
         yield {"messages": state.messages, "bytes": state.bytes, "oldest": state.oldest, "outputs": outputs}
     elif request["do"] == "discard":
-        count = sum(map(journal.cursors.discard_held, places))
+        count = sum(map(journal.cursors.discard_held, cursors))
         if count:
             log.warning("%d held messages are discarded, as `plc-edge journal` asked", count)
             await journal.flush(durably=True)
+            while journal.store.todo.unfinished:
+                await journal.flush()
         yield {"discarded": count}
     else:
-        after, upto = 0, journal.readable_id
-        while after < upto:
-            entries, after = await journal.read(after, upto)
-            for entry in entries:
-                waits = [place.name for place in places if place.awaits(entry.id, entry.device)]
-                holds = [place.name for place in places if place.holds(entry.id, entry.stream)]
-                if (waits or holds) and not journal.simulated.gave(entry):
-                    message = orjson.loads(journal.corrections.true(entry).payload)
-                    yield {
-                        "device": entry.device,
-                        "kind": entry.kind,
-                        "waits_for": waits,
-                        "held_for": holds,
-                        **message,
-                    }
+        async for item in _export(journal, cursors):
+            yield item
+
+
+async def _export(journal: Journal, cursors: list[Cursor]) -> AsyncIterator[dict[str, Any]]:
+    """Each message that is needed, and then the count of those that a simulator gave, if any."""
+    after, upto, simulated = 0, journal.readable_id, 0
+    while after < upto:
+        entries, after = await journal.read(after, upto)
+        for entry in needed(cursors, entries):
+            if journal.simulated.gave(entry):
+                simulated += 1
+                continue
+            yield {
+                "device": entry.device,
+                "kind": entry.kind,
+                "waits_for": [each.name for each in cursors if each.awaits(entry.id, entry.device)],
+                "held_for": [each.name for each in cursors if each.holds(entry.id, entry.stream)],
+                **orjson.loads(journal.corrections.true(entry).payload),
+            }
+    if simulated:
+        yield {"simulated": simulated}

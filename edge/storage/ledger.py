@@ -27,6 +27,8 @@ MIGRATIONS = (
     CREATE INDEX commands_by_age ON commands (ts)
     """,
 )
+# A short log, which fits the headroom that the journal leaves on a small disk.
+_PRAGMAS = "PRAGMA wal_autocheckpoint=32; PRAGMA journal_size_limit=262144;"
 MOST_IDS = 1_000_000
 MOST_BYTES = 256 * 2**20
 _WHOLE_RESULTS_UNTIL = 32 * 2**20  # in a fuller file, a long result is kept without its values
@@ -51,7 +53,7 @@ def key_of(command: Command) -> Key:
 
 class Ledger:
     def __init__(self, directory: DataDir | None, state: JournalState) -> None:
-        self.database = Database(directory, "commands.db", MIGRATIONS, "PRAGMA cache_size=-512;", state)
+        self.database = Database(directory, "commands.db", MIGRATIONS, _PRAGMAS, state)
         self._offset = clock.offset_ms()
         self._pruned = 0
         self._throttle = Throttle(log)

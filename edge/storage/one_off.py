@@ -8,7 +8,8 @@ from pathlib import Path
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
 from edge.storage.errors import InUse, StorageError
-from edge.storage.journal.journal import FILE, Journal
+from edge.storage.journal.journal import Journal
+from edge.storage.journal.store import FILE
 from edge.storage.settings import JournalSettings
 from edge.tasks import running
 from edge.unit_memory import UnitMemory

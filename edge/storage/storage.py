@@ -12,8 +12,8 @@ from edge.state import JournalState
 from edge.storage.data_dir import DataDir
 from edge.storage.errors import StorageError, Unusable
 from edge.storage.inspection import serve_inspection
+from edge.storage.journal.backlog_monitor import monitor_backlog
 from edge.storage.journal.journal import Journal
-from edge.storage.journal.packing import Packer
 from edge.storage.ledger import Ledger
 from edge.storage.settings import JournalSettings
 from edge.tasks import first_of
@@ -52,15 +52,15 @@ class Storage:
 
     async def run(self) -> None:
         inspection = [serve_inspection(self._directory.path, self.journal)] if self._directory else []
-        await first_of(self.journal.run(), Packer(self.journal).run(), *inspection)
+        await first_of(self.journal.run(), monitor_backlog(self.journal), *inspection)
 
     async def follow_clock(self) -> None:
-        self.journal.corrections.settle()
+        self.journal.corrections.resolve()
         with suppress(StorageError):  # then the next command does it
             await self.ledger.update()
 
     def hangs(self) -> str | None:
-        for database in (self.journal.database, self.ledger.database):
+        for database in (self.journal.store.database, self.ledger.database):
             if (since := database.busy_since) is not None and machine().monotonic() - since > _HUNG_AFTER:
                 self._throttle.log(
                     "hung", message := f"the disk does not answer for {database.path}", logging.ERROR

@@ -138,7 +138,7 @@ async def test_sigterm_is_taken_from_the_start_as_process_1_needs(plant):
 
 
 async def test_a_part_that_crashes_ends_the_process(plant):
-    patched(plant, "import edge.storage.journal.packing as p\np.Packer._forecast = lambda self: 1 / 0")
+    patched(plant, "import edge.storage.journal.backlog_monitor as m\nm._forecast = lambda *_: 1 / 0")
     await plant.add("d", "mewtocol", TAGS)
     await plant.start(wait=False)
     assert await asyncio.wait_for(plant.process.wait(), 40) == 1 and "ZeroDivisionError" in plant.log

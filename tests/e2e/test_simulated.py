@@ -43,7 +43,8 @@ async def start_broker(plant):
 @pytest.mark.parametrize("end", [signal.SIGTERM, signal.SIGKILL])
 async def test_after_a_restart_with_the_real_link(plant, played, end):
     await plant.stop(end)
-    assert (await plant.cli("journal", plant.path, "--export", "all.jsonl"))[0] == 0
+    code, output = await plant.cli("journal", plant.path, "--export", "all.jsonl")
+    assert code == 0 and "Left out" in output and "came from a simulator" in output
     assert '"device":"d"' not in (plant.directory / "all.jsonl").read_text()
     played.block["link"] = str(played.driver.link)
     await start_broker(plant)

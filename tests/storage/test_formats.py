@@ -8,7 +8,6 @@ import sqlite3
 import sys
 from contextlib import closing
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
@@ -17,7 +16,7 @@ from edge.storage.data_dir import DataDir
 from edge.storage.ledger import Ledger
 from edge.storage.one_off import stopped_journal
 from edge.storage.settings import JournalSettings
-from tests.support.storage import NOW, add, opened, stored
+from tests.support.storage import NOW, add, computer, opened, stored
 from topics import messages
 from topics.commands import Command
 
@@ -78,7 +77,8 @@ async def test_a_journal_of_format_2_opens_whole(tmp_path):
 async def test_a_ledger_of_format_1_opens_whole(tmp_path):
     restore(tmp_path, "commands", 1)
     command = Command("プレス", "write", {"values": {"speed": 900}}, "a1")
-    with mock.patch("edge.storage.ledger.now_ms", lambda: NOW + 1000):
+    with computer() as machine:
+        machine.wall = NOW + 1000
         ledger = Ledger(directory := DataDir(tmp_path), JournalState())
         (claim,) = await ledger.update([command])
     await ledger.close()
@@ -111,21 +111,23 @@ async def test_a_full_journal_of_format_1_migrates_whole_in_one_epoch_and_within
 MIGRATE = """
 import asyncio, os, sys
 from pathlib import Path
-from edge.storage.journal import tables as journal_tables, packing
-from tests.support.storage import opened
+from edge.storage.errors import StorageError
+from edge.storage.journal import tables
+from tests.support.storage import opened, pack
 
-def replace(*arguments, calls=[]):
+def insert_block(*arguments, calls=[]):
     calls.append(original(*arguments))
     if len(calls) == 3:  # its rows are deleted and its block is in, and neither is committed
         os.kill(os.getpid(), 9)
-    return calls[-1]
 
 async def main():
     async with opened(Path(sys.argv[1])) as journal:
-        await packing.Packer(journal).pack(journal.last_id, 1e99)
-        print(journal.suspended, len((await journal.read(0, 8))[0]))
+        try:
+            await pack(journal)
+        except StorageError:
+            print(journal.suspended, len((await journal.read(0, 8))[0]))
 
-original, journal_tables.replace = journal_tables.replace, replace
+original, tables.insert_block = tables.insert_block, insert_block
 asyncio.run(main())
 """
 

@@ -17,7 +17,7 @@ from edge.outputs.output import Output
 from edge.storage.errors import StorageError
 from edge.storage.journal.entries import Entry
 from edge.storage.journal.journal import Journal
-from edge.storage.journal.tables import LAST_ID
+from edge.storage.journal.ranges import LAST_ID
 from edge.tasks import Wakeup
 
 log = logging.getLogger(__name__)

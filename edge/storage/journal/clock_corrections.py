@@ -20,7 +20,7 @@ class ClockCorrections:
 
     def __init__(self, notes: Notes) -> None:
         self._notes = notes
-        self._unsettled: list[tuple[int, Ranges]] = []
+        self._unresolved: list[tuple[int, Ranges]] = []
         """For each offset that the clock had, the messages that were made under it and not yet offered."""
         self._corrections: list[tuple[int, Ranges]] = []
 
@@ -28,23 +28,23 @@ class ClockCorrections:
         self._corrections = [(step, Ranges(ends)) for step, ends in self._notes.get_json(_NOTE) or ()]
 
     def made(self, number: int) -> None:
-        if not self._unsettled or clock.step_since(self._unsettled[-1][0]):
-            self._unsettled.append((clock.offset_ms(), Ranges()))
-        self._unsettled[-1][1].add(number - 1, number)
+        if not self._unresolved or clock.step_since(self._unresolved[-1][0]):
+            self._unresolved.append((clock.offset_ms(), Ranges()))
+        self._unresolved[-1][1].add(number - 1, number)
 
-    def settle(self) -> None:
+    def resolve(self) -> None:
         """If the clock can be right by now, fix the corrections."""
-        if self._unsettled and clock.is_plausible(now_ms()):
-            steps = [(clock.step_since(offset), ids) for offset, ids in self._unsettled]
+        if self._unresolved and clock.is_plausible(now_ms()):
+            steps = [(clock.step_since(offset), ids) for offset, ids in self._unresolved]
             self._corrections += [(step, ids) for step, ids in steps if step and ids]
-            self._unsettled = []
+            self._unresolved = []
             self._store()
 
     def true(self, entry: Entry, *, offered: bool = False) -> Entry:
         if clock.is_plausible(entry.ts):
             return entry
-        self.settle()
-        for _, ids in self._unsettled if offered else ():
+        self.resolve()
+        for _, ids in self._unresolved if offered else ():
             ids.remove(entry.id - 1, entry.id)
             del ids.ends[: -2 * _MOST_SPANS]
         if (ts := self.true_time(entry.id, entry.ts)) == entry.ts:

@@ -1,6 +1,5 @@
-"""Each output's place in the one journal: what it has had, and what it has set aside. No I/O here."""
+"""One output's position in the journal: what it has had, and what it has set aside. No I/O here."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,6 +31,10 @@ class Cursor:
     delivered: dict[Stream, int] = field(default_factory=dict)
     """The highest id of each stream that the broker has."""
     waiting: int = 0
+    uncounted: Ranges = field(default_factory=Ranges)
+    """Ids that `waiting` leaves out until a recount has reached them."""
+    rearranged_at: int = 0
+    """The last id when `devices` changed. Reports up to it may follow the old filter, so we count again."""
     dropped: int = 0
     arrived: int = 0
     """How many messages have come for it in this run."""
@@ -47,16 +50,17 @@ class Cursor:
     def holds(self, number: int, stream: Stream) -> bool:
         return stream in self.held and number in self.held[stream].ids
 
-    def needs(self, number: int, stream: Stream) -> bool:
-        return self.awaits(number, stream[0]) or self.holds(number, stream)
+    def forget_count(self, present: int) -> None:
+        self.waiting, self.uncounted = 0, self.done.gaps(0, present)
 
-    def hold(self, number: int, stream: Stream, reason: str) -> None:
+    def note_delivery(self, entry: Entry) -> None:
+        stream = entry.stream
+        self.delivered[stream] = max(entry.id, self.delivered.get(stream, 0))
+
+    def hold(self, number: int, stream: Stream) -> None:
+        """Set aside a message that has just been added to `done`."""
         held = self.held.setdefault(stream, Held())
-        held.reason = reason
-        if number in held.ids:
-            return
         held.count += 1
-        self.done.add(number - 1, number)
         # One span serves for a stream that is refused for days, whatever the other streams do meanwhile.
         earlier = held.ids.within(0, number).ends
         unbroken = (
@@ -86,54 +90,9 @@ class Cursor:
 
     @classmethod
     def restored(cls, name: str, stored: dict[str, Any]) -> "Cursor":
-        """A copy, which shares nothing with the place that was stored."""
         devices = stored["devices"]
-        place = cls(name, Ranges(stored["done"]), None if devices is None else frozenset(devices))
+        cursor = cls(name, Ranges(stored["done"]), None if devices is None else frozenset(devices))
         for device, kind, ends, count, reason, delivered in stored["held"]:
-            place.held[device, kind] = Held(Ranges(ends), count, reason)
-            place.delivered[device, kind] = delivered
-        return place
-
-
-class Needs:
-    """What the outputs need at one moment, for the database's thread, which must not see it change."""
-
-    def __init__(self, places: Iterable[Cursor]) -> None:
-        self._places = [Cursor.restored(place.name, place.stored()) for place in places]
-
-    def __call__(self, number: int, stream: Stream) -> bool:
-        return any(place.needs(number, stream) for place in self._places)
-
-    def passed(self, after: int, upto: int) -> Ranges:
-        """The ids of a span that no output is waiting for."""
-        passed = Ranges((after, upto))
-        for place in self._places:
-            for gap in place.done.gaps(after, upto):
-                passed.remove(*gap)
-        return passed
-
-    def would_rather_lose(self, event: Entry, data: Sequence[Entry]) -> bool:
-        """Whether some output has had the event, and still needs some of the data."""
-        return any(
-            place.takes(event.device)
-            and not place.needs(event.id, event.stream)
-            and any(place.needs(each.id, each.stream) for each in data)
-            for place in self._places
-        )
-
-    def held_among(self, after: int, upto: int) -> bool:
-        return any(held.ids.touches(after, upto) for held in self._held())
-
-    def _held(self) -> Iterator[Held]:
-        return (held for place in self._places for held in place.held.values())
-
-
-def devices_for(
-    place: Cursor, named: Collection[str] | None, configured: Collection[str], stored: Iterable[str]
-) -> frozenset[str] | None:
-    """What an output takes after a reload. A device that was renamed or removed keeps its backlog."""
-    if named is None:
-        return None
-    return frozenset(named) | {
-        device for device in stored if place.takes(device) and device not in configured
-    }
+            cursor.held[device, kind] = Held(Ranges(ends), count, reason)
+            cursor.delivered[device, kind] = delivered
+        return cursor

@@ -1,14 +1,14 @@
-"""The places of all outputs, and the bookkeeping as messages come, are delivered, set aside or lost."""
+"""The cursors of all outputs, and their counts as messages come, are delivered, set aside or lost."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping, ValuesView
 
 from edge.state import MAIN
-from edge.storage.journal.cursor import Cursor, Needs, devices_for
+from edge.storage.journal.cursor import Cursor
 from edge.storage.journal.entries import Entry, Stream
 from edge.storage.journal.notes import Notes
-from edge.storage.journal.ranges import Ranges
-from edge.storage.journal.tables import LAST_ID
+from edge.storage.journal.ranges import LAST_ID, Ranges
+from edge.storage.journal.retention import is_needed
 
 log = logging.getLogger(__name__)
 
@@ -19,23 +19,25 @@ class Cursors:
     def __init__(self, notes: Notes, on_change: Callable[[], None]) -> None:
         self._notes = notes
         self._on_change = on_change
-        self._places: dict[str, Cursor] = {}
-        self._changed: set[Cursor] = set()
-        self._sweep = Ranges()
+        self._cursors: dict[str, Cursor] = {}
+        self._changed_ids = Ranges()
+        self._unsaved = False
         self._dropped_to = {"data": 0, "event": 0}
         """The cap takes the oldest of a kind first, so all up to these ids are gone."""
 
     def __getitem__(self, name: str) -> Cursor:
-        return self._places[name]
+        return self._cursors[name]
 
     def values(self) -> ValuesView[Cursor]:
-        return self._places.values()
+        return self._cursors.values()
 
-    def load(self) -> None:
-        """A journal of format 1 has no places: all that it holds is for `main`."""
-        self._places = {MAIN: Cursor(MAIN)}
+    def load(self, present: int) -> None:
+        """A journal of format 1 has no cursors: all that it holds is for `main`."""
+        self._cursors = {MAIN: Cursor(MAIN)}
         for name in self._notes.under(_NOTE):
-            self._places[name] = Cursor.restored(name, self._notes.get_json(_NOTE + name))
+            self._cursors[name] = Cursor.restored(name, self._notes.get_json(_NOTE + name))
+        for cursor in self.values():
+            cursor.forget_count(present)
 
     def arrange(
         self,
@@ -44,82 +46,78 @@ class Cursors:
         stored: Collection[str],
         present: int,
     ) -> bool:
-        """Give each output a place, a new one at the present.
-
-        Return whether the counts must be made again.
-        """
-        changed = False
-        for name in self._places.keys() - outputs.keys():
-            gone, changed = self._places.pop(name), True
-            self._changed.discard(gone)
-            self._notes.set(_NOTE + name, None)
+        """Give each output a cursor, a new one at the present. Return whether a recount is due."""
+        removed = [self._cursors.pop(name) for name in list(self._cursors) if name not in outputs]
+        for gone in removed:
+            self._notes.set(_NOTE + gone.name, None)
             if count := gone.waiting + sum(held.count for held in gone.held.values()):
                 log.warning(
-                    "output %s is removed, and the %d messages that waited for it are given up", name, count
+                    "output %s is removed, and the %d messages that waited for it are given up",
+                    gone.name,
+                    count,
                 )
+        changed = bool(removed)
         for name, named in outputs.items():
-            if new := name not in self._places:
-                self._places[name] = Cursor(name, Ranges((0, present) if present else ()), frozenset())
-            place = self._places[name]
-            if (devices := devices_for(place, named, configured, stored)) != place.devices or new:
-                taken = [device for device in stored if place.takes(device)]
-                place.devices, changed = devices, True
-                if lost := sorted(device for device in taken if not place.takes(device)):
+            if new := name not in self._cursors:
+                self._cursors[name] = Cursor(name, Ranges((0, present) if present else ()), frozenset())
+            cursor = self._cursors[name]
+            taken = {device for device in stored if cursor.takes(device)}
+            # A device that was renamed or removed keeps its backlog.
+            devices = None if named is None else frozenset(named) | taken.difference(configured)
+            if devices != cursor.devices or new:
+                cursor.devices, changed = devices, True
+                cursor.rearranged_at = present
+                cursor.held = {
+                    stream: held for stream, held in cursor.held.items() if cursor.takes(stream[0])
+                }
+                cursor.forget_count(present)
+                if lost := ", ".join(sorted(device for device in taken if not cursor.takes(device))):
                     log.warning(
-                        "output %s no longer takes %s, so their waiting messages are given up",
-                        name,
-                        ", ".join(lost),
+                        "output %s no longer takes %s, so their waiting messages are given up", name, lost
                     )
-                for stream in [stream for stream in place.held if not place.takes(stream[0])]:
-                    del place.held[stream]
-                self._touch(place, 0, 0)
         if changed:
-            self._sweep.add(0, LAST_ID)
-            self._on_change()
+            self._changed(0, LAST_ID)
         return changed
 
     def arrived(self, device: str) -> None:
-        for place in self._places.values():
-            if place.takes(device):
-                place.waiting += 1
-                place.arrived += 1
+        for cursor in self._cursors.values():
+            if cursor.takes(device):
+                cursor.waiting += 1
+                cursor.arrived += 1
 
-    def settle(self, place: Cursor, entry: Entry) -> None:
+    def mark_delivered(self, cursor: Cursor, entry: Entry) -> None:
         """The broker has a message that was waiting."""
-        place.waiting -= self._counts(place, entry)
-        place.done.add(entry.id - 1, entry.id)
-        self._delivered(place, entry)
-        self._touch(place, entry.id - 1, entry.id)
+        self._finish(cursor, entry)
+        cursor.note_delivery(entry)
 
-    def skip(self, place: Cursor, after: int, upto: int) -> None:
+    def skip(self, cursor: Cursor, after: int, upto: int) -> None:
         """There is nothing for this output in a span."""
-        if not place.done.covers(after, upto):
-            place.done.add(after, upto)
-            self._touch(place, after, upto)
+        if not cursor.done.covers(after, upto):
+            cursor.done.add(after, upto)
+            self._changed(after, upto)
 
-    def hold(self, place: Cursor, entry: Entry, reason: str) -> None:
-        if entry.id > self._dropped_to[entry.kind]:
-            place.waiting -= self._counts(place, entry)
-            place.hold(entry.id, entry.stream, reason)
-        place.done.add(entry.id - 1, entry.id)
-        self._touch(place, 0, 0)
+    def hold(self, cursor: Cursor, entry: Entry, reason: str) -> None:
+        if self._finish(cursor, entry):
+            cursor.hold(entry.id, entry.stream)
+        if cursor.holds(entry.id, entry.stream):
+            cursor.held[entry.stream].reason = reason
 
     def release(
-        self, place: Cursor, stream: Stream, after: int, upto: int, entry: Entry | None = None
+        self, cursor: Cursor, stream: Stream, after: int, upto: int, entry: Entry | None = None
     ) -> None:
         """Nothing of a stream is held in this span any more. `entry` is its one message, if it had one."""
-        place.release(stream, after, upto, entry is not None)
+        cursor.release(stream, after, upto, entry is not None and cursor.holds(entry.id, stream))
         if entry:
-            self._delivered(place, entry)
-        self._touch(place, after, upto)
+            cursor.note_delivery(entry)
+        self._changed(after, upto)
 
-    def discard_held(self, place: Cursor) -> int:
-        count = sum(held.count for held in place.held.values())
-        for stream, held in list(place.held.items()):
-            self.release(place, stream, held.ids.ends[0], held.ids.ends[-1])
+    def discard_held(self, cursor: Cursor) -> int:
+        count = sum(held.count for held in cursor.held.values())
+        for stream, held in list(cursor.held.items()):
+            self.release(cursor, stream, held.ids.ends[0], held.ids.ends[-1])
         return count
 
-    def lose(self, dropped: Iterable[tuple[int, Stream]]) -> int:
+    def drop_stored(self, dropped: Iterable[tuple[int, Stream]]) -> int:
         """These went at the cap. Return how many of them some output needed."""
         lost = 0
         for number, stream in dropped:
@@ -127,56 +125,55 @@ class Cursors:
             self._dropped_to[stream[1]] = max(self._dropped_to[stream[1]], number)
         return lost
 
-    def withdraw(self, entries: Iterable[Entry], *, lost: bool = False) -> int:
-        """These never reached the disk, and are gone from memory. Return how many some output needed."""
+    def drop_unwritten(self, entries: Iterable[Entry], *, lost: bool) -> int:
+        """These never reached the disk, and are gone from memory. Return how many an output `lost`."""
         count = 0
         for entry in entries:
             count += lost and self._lose(entry.id, entry.stream, entry.id - 1)
-            for place in self._places.values():
-                place.waiting -= not lost and place.awaits(entry.id, entry.device)
-                self.skip(place, entry.id - 1, entry.id)
+            for cursor in self.values():
+                if lost:
+                    self.skip(cursor, entry.id - 1, entry.id)
+                else:
+                    self._finish(cursor, entry)
         return count
 
-    def forget_upto(self, upto: int) -> None:
+    def forget_upto(self, upto: int, present: int) -> None:
         """The file that held these was corrupt."""
-        for place in self._places.values():
-            place.held.clear()
-            self.skip(place, 0, upto)
+        for cursor in self.values():
+            cursor.held.clear()
+            cursor.forget_count(present)
+            self.skip(cursor, 0, upto)
 
-    def take_changes(self) -> tuple[Ranges, Needs]:
-        """Put the places into the notes. Return the ids that may have become unneeded, and what is needed."""
-        while self._changed:
-            place = self._changed.pop()
-            self._notes.set_json(_NOTE + place.name, place.stored(), soon=False)
-        sweep, self._sweep = self._sweep, Ranges()
-        return sweep, self.needs()
+    def snapshot(self) -> tuple[list[Cursor], Ranges]:
+        """Put the cursors into the notes. Return copies of them, and the ids at which they have changed."""
+        stored = {name: cursor.stored() for name, cursor in self._cursors.items()}
+        for name in stored if self._unsaved else ():
+            self._notes.set_json(_NOTE + name, stored[name], soon=False)
+        changed, self._changed_ids, self._unsaved = self._changed_ids, Ranges(), False
+        return [Cursor.restored(*each) for each in stored.items()], changed
 
-    def needs(self) -> Needs:
-        return Needs(self._places.values())
-
-    def not_swept(self, sweep: Ranges) -> None:
-        for span in sweep:
-            self._sweep.add(*span)
-
-    def _counts(self, place: Cursor, entry: Entry) -> bool:
-        return entry.id > self._dropped_to[entry.kind] and place.awaits(entry.id, entry.device)
-
-    def _delivered(self, place: Cursor, entry: Entry) -> None:
-        place.delivered[entry.stream] = max(entry.id, place.delivered.get(entry.stream, 0))
+    def _finish(self, cursor: Cursor, entry: Entry) -> bool:
+        """Return whether the message was still waiting: the cap or a reload may have taken it."""
+        number = entry.id
+        if waited := number > self._dropped_to[entry.kind] and cursor.awaits(number, entry.device):
+            cursor.waiting -= cursor.waiting > 0 and number not in cursor.uncounted
+        cursor.done.add(number - 1, number)
+        self._changed(number - 1, number)
+        return waited
 
     def _lose(self, number: int, stream: Stream, after: int) -> bool:
-        needing = [place for place in self._places.values() if place.needs(number, stream)]
-        for place in needing:
-            place.dropped += 1
-            if place.holds(number, stream):
-                place.release(stream, after, number, 1)
-                self._touch(place, 0, 0)
+        losers = [cursor for cursor in self.values() if is_needed([cursor], stream, number)]
+        for cursor in losers:
+            cursor.dropped += 1
+            if cursor.awaits(number, stream[0]):
+                cursor.waiting -= number not in cursor.uncounted
             else:
-                place.waiting -= 1
-        return bool(needing)
+                cursor.release(stream, after, number, 1)
+                self._changed(0, 0)
+        return bool(losers)
 
-    def _touch(self, place: Cursor, after: int, upto: int) -> None:
-        if self._places.get(place.name) is place:  # a removed output may still be saying goodbye
-            self._changed.add(place)
-            self._sweep.add(after, upto)
+    def _changed(self, after: int, upto: int) -> None:
+        self._changed_ids.add(after, upto)
+        if not self._unsaved:
+            self._unsaved = True
             self._on_change()

@@ -3,44 +3,35 @@
 import asyncio
 import logging
 from bisect import bisect_right
-from collections.abc import AsyncIterator, Callable
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager, suppress
-from dataclasses import replace
 from functools import partial
 
 from edge import clock
-from edge.logs import Throttle
 from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
-from edge.storage.database import PAGE, Database
-from edge.storage.errors import DiskFull, StorageError, Unusable
-from edge.storage.journal import tables as journal_tables
+from edge.storage.errors import StorageError, Unusable
+from edge.storage.journal import tables
 from edge.storage.journal.clock_corrections import ClockCorrections
-from edge.storage.journal.commit_timer import CommitTimer
 from edge.storage.journal.cursor import Cursor
-from edge.storage.journal.cursors import Cursors
-from edge.storage.journal.entries import Entry, Stream
-from edge.storage.journal.notes import Notes, Units
-from edge.storage.journal.ranges import Ranges
+from edge.storage.journal.entries import Entry, Stream, by_id
+from edge.storage.journal.notes import Units
 from edge.storage.journal.simulated import Simulated
-from edge.storage.journal.tables import Census, Commit, Tables
-from edge.storage.journal.write_buffer import WriteBuffer, by_id
+from edge.storage.journal.store import FILE, Store
+from edge.storage.journal.write_buffer import Handover
+from edge.storage.journal.writer import AHEAD, FINGERPRINT, MOST_BUFFERED, Writer
 from edge.storage.settings import JournalSettings
-from edge.unit_memory import Fact, NotKept, UnitMemory
+from edge.unit_memory import NotKept, UnitMemory
 
 log = logging.getLogger(__name__)
 
-FILE = "journal.db"
-_MOST_UNWRITTEN = 16 * 2**20  # bytes that may wait in memory for a slow or full disk
-_SETTLE_WITHIN = 1.0  # deletions wait this long for a commit to ride on
-_RETRY = 1.0
-_AHEAD = "ahead"  # a note that messages of this epoch may have been published and not stored
 _LINK_WAITS = 2.0  # the longest that a slow disk may hold up a link, and so a stop
 
 
 class Journal:
-    """Owns `journal.db`: the messages, each output's place among them, notes, and the units' memories.
+    """What the rest of the connector appends to and reads from. `Writer` commits, and `Store` has the file.
 
     What always holds:
     - An `epoch` and a `seq` never come to mean two things. So a message can be read only once it is
@@ -52,73 +43,65 @@ class Journal:
 
     def __init__(self, directory: DataDir | None, settings: JournalSettings, state: JournalState) -> None:
         self.state = state
-        self.readable_id = 0
         self.on_news: Callable[[], None] = lambda: None
         """Called when there is more to read, or the journal is suspended or recovers."""
-        self._due = CommitTimer(settings.commit)
-        self.notes = Notes(lambda: self._due.within(settings.commit))
+        self.store = Store(directory, settings.max_size, state)
+        self.writer = Writer(self.store, settings, state, self._after_commit)
+        self.notes, self.cursors, self._buffer = self.writer.notes, self.writer.cursors, self.writer.buffer
         self.units = Units(self.notes, self if directory else None)
         self.corrections = ClockCorrections(self.notes)
         self.simulated = Simulated(self.notes)
-        self.cursors = Cursors(self.notes, lambda: self._due.within(_SETTLE_WITHIN))
-        log_pages = min(1000, settings.max_size // 8 // PAGE)
-        self.room = settings.max_size - (2 * log_pages + 8) * PAGE  # the rest is for SQLite's log
-        self.block_size = min(256 * 1024, self.room // 16)
-        pragmas = f"PRAGMA wal_autocheckpoint={log_pages}; PRAGMA journal_size_limit={2 * log_pages * PAGE};"
-        self.database = Database(directory, FILE, journal_tables.MIGRATIONS, pragmas, state)
-        self.tables = Tables()
-        self.appended_bytes = 0
-        self.oldest_id: int | None = None
         self._directory = directory
-        self._settings = settings
-        self._generation = 0
+        self._power_safe = settings.power_safe
         self._signed = False
-        self._unwritten = WriteBuffer()
-        self._committed_id = 0
-        self._stored = 0
-        self._recent: tuple[int, list[Entry]] = (0, [])
-        """An id, and all committed messages above it, so that live data is not read back from the disk."""
-        self._handed_over = Ranges()
-        self._undo: list[tuple[int, UnitMemory, str, Fact | None]] = []
-        self._waiters: list[asyncio.Future[None]] = []
-        self._durably = False
-        self._throttle = Throttle(log, 60)
 
     @property
     def epoch(self) -> str:
-        return self._unwritten.epoch
+        return self._buffer.epoch
 
     @property
     def last_id(self) -> int:
         """Of the newest message, readable or not."""
-        return self._unwritten.last_id
+        return self._buffer.last_id
+
+    @property
+    def readable_id(self) -> int:
+        return self.writer.readable_id
+
+    @property
+    def oldest_id(self) -> int | None:
+        return self.store.oldest[0] if self.store.oldest else None
 
     @property
     def suspended(self) -> bool:
         return self.state.error is not None
 
+    @property
+    def room(self) -> int:
+        """The bytes that messages may take."""
+        return self.store.capacity.room
+
     async def load(self, *, writing: bool) -> None:
         """Read what is stored, and no more unless `writing`. Raises Unusable."""
+        database = self.store.database
         try:
             try:
-                loaded = await (self.database.run if writing else self.database.read)(self.tables.load)
+                loaded = await (database.run if writing else database.read)(self.store.load)
             except Unusable:
                 raise
             except StorageError:
-                loaded = await self.database.read(self.tables.load)
+                loaded = await database.read(self.store.load)
         except StorageError as error:
             raise Unusable(str(error)) from None
-        self._unwritten.streams, notes, census = loaded
-        self._generation = self.database.generation
-        last_id = max((last for _, last in self._unwritten.streams.values()), default=0)
-        self._unwritten.last_id = self._committed_id = self.readable_id = last_id
-        self._recent = (last_id, [])
+        self._buffer.streams, notes = loaded
+        self._buffer.last_id = self.writer.readable_id = self.store.last_id
+        self.writer.generation = database.generation
         self.notes.load(notes)
         self.corrections.load()
         self.simulated.load()
-        self.cursors.load()
-        self._unwritten.epoch = self.notes.get("epoch") or ""
-        self.take_census(census)
+        self.cursors.load(self.last_id)
+        self._buffer.epoch = self.notes.get("epoch") or ""
+        self._update_state()
         await self.recount()
 
     async def open(self) -> None:
@@ -127,42 +110,39 @@ class Journal:
         # A power cut or a copy can undo commits that were already published, whose numbers must not
         # come again.
         cut = self.notes.get("unflushed_boot") not in (None, "", machine().boot_id())
-        copied = self._directory and self.notes.get("mark") not in (None, self._directory.mark(FILE))
+        copied = self._directory and self.notes.get(FINGERPRINT) not in (
+            None,
+            self._directory.fingerprint(FILE),
+        )
         if copied:
             log.info("data_dir has been copied or restored since it was last used, so a new epoch begins")
-        if cut or copied or self.notes.get(_AHEAD) or not self.epoch:
-            self._unwritten.epoch = machine().token(4)
-        self.notes.set(_AHEAD, None)
-        await self._sign("" if self._settings.power_safe else machine().boot_id())
+        if cut or copied or self.notes.get(AHEAD) or not self.epoch:
+            self._buffer.epoch = machine().token(4)
+        self.notes.set(AHEAD, None)
+        await self._sign("" if self._power_safe else machine().boot_id())
 
     async def run(self) -> None:
-        while True:
-            if self.suspended:
-                await asyncio.sleep(_RETRY)
-            else:
-                await self._due.wait()
-            await self._commit()
+        await self.writer.run()
 
     async def close(self) -> None:
         """After `run` was cancelled, following a `flush`."""
         if self._signed:
             await self._sign("")
-        self._due.clear()
-        await self.database.close()
+        self.writer.timer.clear()
+        await self.store.database.close()
 
     def append(self, device: str, kind: str, ts: int, encode: Callable[[str, int], bytes]) -> None:
         """Add the message that `encode` makes of the epoch and the stream's next `seq`."""
-        entry = self._unwritten.append(device, kind, ts, encode)
-        self.appended_bytes += len(entry.payload)
+        entry = self._buffer.append(device, kind, ts, encode)
         self.cursors.arrived(device)
         if not clock.is_plausible(ts):
             self.corrections.made(entry.id)
-        if self._unwritten.bytes > _MOST_UNWRITTEN:
-            self._shed()
+        if self._buffer.bytes > MOST_BUFFERED:
+            self.writer.trim_buffer(MOST_BUFFERED)
         if self.suspended:
-            self.readable_id = entry.id
+            self.writer.readable_id = entry.id
             asyncio.get_running_loop().call_soon(self.on_news)
-        self._due.message_came()
+        self.writer.timer.message_came()
 
     @asynccontextmanager
     async def handover(self, memory: UnitMemory, *, holds_a_link: bool = False) -> AsyncIterator[None]:
@@ -174,29 +154,18 @@ class Journal:
         """
         if self.suspended:
             raise StorageError(self.state.error)
-        first, before = self.last_id, dict(memory.facts)
+        first, old = self.last_id + 1, dict(memory.facts)
         yield
-        self._handed_over.add(first, self.last_id)
-        changed = (
-            key for key in before.keys() | memory.facts.keys() if before.get(key) != memory.facts.get(key)
-        )
-        self._undo += [(self.last_id, memory, key, before.get(key)) for key in changed]
+        before = {key: old.get(key) for key in old | memory.facts if old.get(key) != memory.facts.get(key)}
+        self._buffer.handovers.append(Handover(range(first, self.last_id + 1), memory, before))
         await self.flush(durably=True, within=_LINK_WAITS if holds_a_link else None)
 
     def seq(self, device: str, kind: str) -> int:
-        return self._unwritten.seq((device, kind))
+        return self._buffer.seq((device, kind))
 
     async def flush(self, *, durably: bool = False, within: float | None = None) -> None:
         """Return once all that was appended is committed. Raises StorageError if it could not be."""
-        if self.suspended:
-            raise StorageError(self.state.error)
-        self._waiters.append(waiter := asyncio.get_running_loop().create_future())
-        self._durably |= durably
-        self._due.now()
-        try:
-            await asyncio.wait_for(waiter, within)
-        except TimeoutError:
-            raise StorageError("the disk does not answer") from None
+        await self.writer.flush(durably, within)
 
     def changed(self, memory: UnitMemory) -> None:
         self.units.store(memory)
@@ -211,165 +180,80 @@ class Journal:
         """Some of the oldest messages in a span of readable ids, and the id up to which these are all."""
         if entries := self.at_hand(after, upto):
             return [each for each in entries[0] if stream in (None, each.stream)], entries[1]
-        upto = min(upto, self._committed_id)
-        return await self.database.read(lambda db: self.tables.read(db, after, upto, stream))
+        upto = min(upto, self.store.last_id)
+        return await self.store.database.read(lambda db: tables.read(db, after, upto, stream))
 
     def at_hand(self, after: int, upto: int) -> tuple[list[Entry], int] | None:
         """Like `read`, if that needs no disk."""
-        if after >= self._committed_id:
-            entries = self._unwritten.entries
-        elif after >= self._recent[0]:
-            entries, upto = self._recent[1], min(upto, self._committed_id)
+        if after >= self.store.last_id:
+            entries = self._buffer.entries
+        elif after >= self.store.recent[0]:
+            entries, upto = self.store.recent[1], min(upto, self.store.last_id)
         else:
             return None
         return entries[bisect_right(entries, after, key=by_id) : bisect_right(entries, upto, key=by_id)], upto
 
-    def devices_waiting(self, place: Cursor | None = None) -> set[str]:
+    def devices_waiting(self, cursor: Cursor | None = None) -> set[str]:
         """Devices that may have messages here, or that an output is waiting for."""
-        oldest = self.oldest_id or self._committed_id + 1
+        oldest = self.oldest_id or self.store.last_id + 1
         return {
             device
-            for (device, _), (_, last) in self._unwritten.streams.items()
-            if last >= oldest and not (place and place.done.covers(0, last))
+            for (device, _), (_, last) in self._buffer.streams.items()
+            if last >= oldest and not (cursor and cursor.done.covers(0, last))
         }
 
     def devices_known(self) -> set[str]:
-        return {device for device, _ in self._unwritten.streams}
+        return {device for device, _ in self._buffer.streams}
 
     async def recount(self) -> None:
-        """Count what each output is waiting for, after its place has been loaded or has changed."""
-        for place in list(self.cursors.values()):
-            upto, before = self._committed_id, place.waiting
-            unwritten = sum(place.awaits(each.id, each.device) for each in self._unwritten.entries)
-            with suppress(StorageError):
-                counts = await self.database.read(partial(self.tables.count, ids=place.done.gaps(0, upto)))
-                stored = sum(count for (device, _), count in counts.items() if place.takes(device))
-                place.waiting += stored + unwritten - before
+        """Complete `waiting` where a cursor was loaded or arranged, in steps with commits in between."""
+        with suppress(StorageError):  # the backlog's monitor tries again
+            for cursor in list(self.cursors.values()):
+                if cursor.rearranged_at and cursor.done.covers(0, cursor.rearranged_at):
+                    cursor.rearranged_at = 0
+                    cursor.forget_count(self.last_id)
+                while cursor.uncounted:
+                    async with self.store.lock:
+                        await self._count_some(cursor)
 
-    def take_census(self, census: Census) -> None:
-        self._stored += census.added
-        self.state.bytes = census.bytes
-        self.oldest_id, ts = census.oldest or (None, None)
-        self.state.oldest = self.corrections.true_time(*census.oldest) if census.oldest else ts
-        self.state.messages = self._stored
-        self._report_drop(self.cursors.lose(census.dropped))
-
-    async def _commit(self) -> None:
-        waiters, self._waiters = self._waiters, []
-        try:
-            await self._write()
-        except StorageError as error:
-            self._suspend(error)
-            for waiter in (*waiters, *self._waiters):
-                if not waiter.done():
-                    waiter.set_exception(StorageError(error))
-            self._waiters = []
+    async def _count_some(self, cursor: Cursor) -> None:
+        if not (uncounted := cursor.uncounted):
+            return
+        (after, upto), read = next(iter(uncounted)), self.store.database.read
+        if after >= self.store.last_id:
+            counts = _not_done(cursor, (each for each in self._buffer.entries if after < each.id <= upto))
         else:
-            if self.suspended:
-                log.info("the journal can be written again")
-                self.notes.set(_AHEAD, None)  # with the next commit, which holds what came during this one
-            self.state.error, self.readable_id = None, max(self.readable_id, self._committed_id)
-            for waiter in waiters:
-                if not waiter.done():
-                    waiter.set_result(None)
-        self.on_news()
+            counts, upto = await read(partial(tables.count, after=after, upto=min(upto, self.store.last_id)))
+            if cursor.done.touches(after, upto):  # the output goes on meanwhile, so the ids matter
+                entries, upto = await read(partial(tables.read, after=after, upto=upto, stream=None))
+                counts = _not_done(cursor, entries)
+        if uncounted is cursor.uncounted:
+            cursor.waiting += sum(count for (device, _), count in counts.items() if cursor.takes(device))
+            uncounted.remove(after, upto)
 
     async def _sign(self, boot: str) -> None:
         """At a start and a stop: leave what the next start needs to tell whether commits have been undone."""
         if self._directory and not self.suspended:
-            self._directory.renew_mark()
-            self.notes.set("mark", self._directory.mark(FILE) or None)
+            self._directory.renew_fingerprint()
+            self.notes.set(FINGERPRINT, self._directory.fingerprint(FILE) or None)
         self.notes.set("epoch", self.epoch)
         self.notes.set("unflushed_boot", boot)
-        self._durably = self._signed = True
-        await self._commit()
+        self._signed = True
+        await self.writer.commit(durably=True)
 
-    async def _write(self) -> None:
-        unwritten = self._unwritten
-        sweep, needs = self.cursors.take_changes()
-        if self.suspended:
-            unwritten.remove(lambda entry: not needs(entry.id, entry.stream))
-        while unwritten.bytes > self.room // 2 and self._shed():
-            pass
-        upto, streams = self.last_id, {each: unwritten.streams[each] for each in unwritten.changed_streams}
-        commit = Commit(
-            unwritten.entries.copy(),
-            streams,
-            self.notes.take_changes(),
-            sweep,
-            needs,
-            self.room,
-            self.block_size,
+    def _after_commit(self) -> None:
+        self._update_state()
+        self.corrections.forget_before(self.oldest_id or self.store.last_id + 1)
+        self.on_news()
+
+    def _update_state(self) -> None:
+        state, store = self.state, self.store
+        state.bytes, state.oldest = (
+            store.bytes,
+            self.corrections.true_time(*store.oldest) if store.oldest else None,
         )
-        durably, self._durably = self._durably or self.suspended or self._settings.power_safe, False
-        unwritten.changed_streams = set()
-        try:
-            census = await self._run(commit, durably)
-        except BaseException:
-            unwritten.changed_streams.update(streams)
-            self.notes.mark_changed(commit.notes)
-            self.cursors.not_swept(sweep)
-            raise
-        unwritten.written(upto)
-        self._handed_over.remove(0, upto)
-        self._undo = [each for each in self._undo if each[0] > upto]
-        if upto > self._committed_id:
-            self._recent, self._committed_id = (self._committed_id, list(commit.entries)), upto
-        if self._generation != self.database.generation:  # a new file, which knows nothing yet
-            self._generation, self._stored = self.database.generation, len(commit.entries) - census.added
-            self.take_census(census)
-            self.cursors.forget_upto(self._recent[0])
-            unwritten.changed_streams = set(unwritten.streams)
-            self.notes.mark_changed()
-            self.notes.set("mark", None)
-            await self.recount()
-            await self._write()
-        else:
-            self.take_census(census)
-            self.corrections.forget_before(self.oldest_id or upto + 1)
+        state.messages = store.count + (len(self._buffer.entries) if self.suspended else 0)
 
-    async def _run(self, commit: Commit, durably: bool) -> Census:
-        try:
-            return await self.database.run(partial(self.tables.commit, commit=commit), durable=durably)
-        except DiskFull:  # it is smaller than the cap: the file may not grow, so room is made within it
-            within = replace(commit, room=self.state.bytes - 2 * PAGE)
-            return await self.database.run(partial(self.tables.commit, commit=within), durable=durably)
 
-    def _suspend(self, error: StorageError) -> None:
-        if not self.suspended:
-            withdrawn = self._unwritten.remove(lambda entry: entry.id in self._handed_over)
-            self.cursors.withdraw(withdrawn)
-            for _, memory, key, old in reversed(self._undo):
-                memory.set(key, old and old.value, owed=old.owed if old else None)
-            self._handed_over, self._undo = Ranges(), []
-            self._unwritten.begin_epoch(after=self.readable_id)
-            self.notes.set("epoch", self.epoch)
-            self.notes.set(_AHEAD, "1")
-        self.state.error, self.readable_id = str(error), self.last_id
-        self.state.messages = self._stored + len(self._unwritten.entries)
-        self._throttle.log(
-            "unwritable",
-            f"the journal cannot be written ({error}). Data is published from memory meanwhile, so an outage "
-            "or a restart can lose it, and records that a PLC hands over once are left in the PLC",
-            logging.ERROR,
-        )
-
-    def _shed(self) -> bool:
-        """Drop the older quarter of what waits in memory, except what a PLC is waiting to hear about."""
-        entries = self._unwritten.entries
-        if len(entries) < 2:
-            return False
-        last = entries[len(entries) // 4].id if len(entries) > 4 else entries[0].id
-        shed = self._unwritten.remove(lambda entry: entry.id <= last and entry.id not in self._handed_over)
-        self._report_drop(self.cursors.withdraw(shed, lost=True))
-        return bool(shed)
-
-    def _report_drop(self, count: int) -> None:
-        if count:
-            self.state.dropped += count
-            self._throttle.log(
-                "dropped",
-                f"the journal is full, so the oldest messages are dropped ({self.state.dropped} so far); "
-                "restore the broker, or give it more disk and journal.max_size",
-                logging.ERROR,
-            )
+def _not_done(cursor: Cursor, entries: Iterable[Entry]) -> Counter[Stream]:
+    return Counter(each.stream for each in entries if each.id not in cursor.done)

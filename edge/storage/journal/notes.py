@@ -1,6 +1,6 @@
 """Small facts that the journal keeps beside its messages, and commits with them."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import orjson
@@ -49,9 +49,9 @@ class Notes:
 
     def take_changes(self) -> dict[str, str | None]:
         changed, self._changed = self._changed, set()
-        return {key: self._texts.get(key) for key in changed}
+        return {key: self._texts.get(key) for key in sorted(changed)}
 
-    def mark_changed(self, keys: Mapping[str, object] | None = None) -> None:
+    def write_again(self, keys: Iterable[str] | None = None) -> None:
         """These were not written after all. By default, all of them."""
         self._changed.update(self._texts if keys is None else keys)
 

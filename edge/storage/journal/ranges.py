@@ -3,6 +3,9 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator
 
+LAST_ID = 2**62
+"""Above every id."""
+
 Span = tuple[int, int]
 """The ids above the first number, up to and including the second."""
 

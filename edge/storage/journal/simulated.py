@@ -2,8 +2,7 @@
 
 from edge.storage.journal.entries import Entry
 from edge.storage.journal.notes import Notes
-from edge.storage.journal.ranges import Ranges
-from edge.storage.journal.tables import LAST_ID
+from edge.storage.journal.ranges import LAST_ID, Ranges
 
 _NOTE = "simulated"
 

@@ -1,15 +1,24 @@
 """The messages that the journal has numbered and the disk does not have yet. There is no I/O here."""
 
 from bisect import bisect_right
-from collections.abc import Callable
-from operator import attrgetter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from edge.machine import machine
-from edge.storage.journal.entries import Entry, Stream
+from edge.storage.journal.cursor import Cursor
+from edge.storage.journal.entries import Entry, Stream, by_id
+from edge.storage.journal.retention import is_needed
 from edge.storage.journal.tables import Streams
+from edge.unit_memory import Fact, UnitMemory
 from topics import messages
 
-by_id = attrgetter("id")
+
+class Handover(NamedTuple):
+    """Messages that a PLC is waiting to hear about, and the facts that changed with them, as they were."""
+
+    ids: range
+    memory: UnitMemory
+    before: dict[str, Fact | None]
 
 
 class WriteBuffer:
@@ -18,6 +27,8 @@ class WriteBuffer:
         self.last_id = 0
         self.entries: list[Entry] = []
         self.bytes = 0
+        self.appended_bytes = 0
+        self.handovers: list[Handover] = []
         self.streams: Streams = {}
         self.changed_streams: set[Stream] = set()
 
@@ -32,18 +43,36 @@ class WriteBuffer:
         self.changed_streams.add(stream)
         self.entries.append(entry)
         self.bytes += len(entry.payload)
+        self.appended_bytes += len(entry.payload)
         return entry
 
-    def written(self, upto: int) -> None:
+    def oldest(self, size: int) -> list[Entry]:
+        """As many as fill `size`."""
+        return _filling(self.entries, size)
+
+    def written(self, upto: int, handovers: int) -> None:
         del self.entries[: bisect_right(self.entries, upto, key=by_id)]
+        del self.handovers[:handovers]
         self.bytes = sum(len(entry.payload) for entry in self.entries)
 
-    def remove(self, unwanted: Callable[[Entry], bool]) -> list[Entry]:
-        removed, entries, self.entries = list[Entry](), self.entries, []
-        for entry in entries:
-            (removed if unwanted(entry) else self.entries).append(entry)
-        self.bytes -= sum(len(entry.payload) for entry in removed)
-        return removed
+    def sweep(self, cursors: Sequence[Cursor]) -> None:
+        self._remove(lambda entry: not is_needed(cursors, entry.stream, entry.id))
+
+    def drop(self, down_to: int) -> list[Entry]:
+        """The oldest data, and then events. The newest message stays, and so do handovers."""
+        kept = {self.last_id}.union(*(each.ids for each in self.handovers))
+        in_turn = sorted(
+            (each for each in self.entries if each.id not in kept), key=lambda each: each.kind == "event"
+        )
+        doomed = {each.id for each in _filling(in_turn, self.bytes - down_to)}
+        return self._remove(lambda entry: entry.id in doomed)
+
+    def undo_handovers(self) -> list[Entry]:
+        undone, self.handovers = self.handovers, []
+        for _, memory, before in reversed(undone):
+            for key, old in before.items():
+                memory.set(key, old and old.value, owed=old.owed if old else None)
+        return self._remove(lambda entry: any(entry.id in each.ids for each in undone))
 
     def begin_epoch(self, after: int) -> None:
         """Count every stream from 1 again, from the messages after this id, which have not been offered."""
@@ -57,3 +86,18 @@ class WriteBuffer:
             self.streams[entry.stream] = (seq, entry.id)
             payload = messages.restamped(entry.payload, epoch=self.epoch, seq=seq)
             self.entries[index] = entry._replace(payload=payload)
+
+    def _remove(self, unwanted: Callable[[Entry], bool]) -> list[Entry]:
+        removed, entries, self.entries = list[Entry](), self.entries, []
+        for entry in entries:
+            (removed if unwanted(entry) else self.entries).append(entry)
+        self.bytes -= sum(len(entry.payload) for entry in removed)
+        return removed
+
+
+def _filling(entries: list[Entry], size: int) -> list[Entry]:
+    for count, entry in enumerate(entries):
+        if size <= 0:
+            return entries[:count]
+        size -= len(entry.payload)
+    return entries.copy()

@@ -5,11 +5,12 @@ from unittest import mock
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edge.storage.journal.entries import Block, Entry
-from edge.storage.journal.packing import Packer
+from edge.storage.journal.backlog_monitor import monitor_backlog
+from edge.storage.journal.blocks import Block
+from edge.storage.journal.entries import Entry
 from edge.tasks import running
 from tests.support.broker import until
-from tests.support.storage import NOW, add, opened, stored
+from tests.support.storage import NOW, add, opened, pack, stored
 from topics import messages
 
 WORDS = ["temperature", "pressure", "speed", "level", "油温"]
@@ -27,14 +28,10 @@ def small_plant(journal, seconds):
             )
 
 
-async def pack(journal):
-    await journal.flush()
-    while await Packer(journal).pack(journal.last_id, asyncio.get_running_loop().time()):
-        pass
-
-
 async def blocks(journal):
-    return await journal.database.read(lambda db: db.execute("SELECT count(*) FROM blocks").fetchone()[0])
+    return await journal.store.database.read(
+        lambda db: db.execute("SELECT count(*) FROM blocks").fetchone()[0]
+    )
 
 
 async def test_a_backlog_takes_at_most_five_bytes_a_value_and_comes_back_byte_for_byte(tmp_path):
@@ -43,7 +40,7 @@ async def test_a_backlog_takes_at_most_five_bytes_a_value_and_comes_back_byte_fo
         add(journal, kind="event")
         plain = await stored(journal)
         await pack(journal)
-        packed = await journal.database.read(
+        packed = await journal.store.database.read(
             lambda db: db.execute(
                 "SELECT sum(length(body) + length(counts)), max(last_id) FROM blocks"
             ).fetchone()
@@ -61,7 +58,7 @@ async def test_a_block_keeps_only_what_is_needed_and_goes_when_that_has_been_del
             add(journal, size=1000, device="e")
         main, cloud = journal.cursors["main"], journal.cursors["cloud"]
         for entry in await stored(journal):
-            journal.cursors.settle(main, entry)
+            journal.cursors.mark_delivered(main, entry)
         await pack(journal)
         left = await stored(journal)
         assert {entry.device for entry in left[:100]} == {"e"} and journal.state.messages == len(left)
@@ -71,8 +68,8 @@ async def test_a_block_keeps_only_what_is_needed_and_goes_when_that_has_been_del
 
 
 async def test_live_data_is_never_packed_and_a_backlog_is(tmp_path):
-    with mock.patch.multiple("edge.storage.journal.packing", _LOOK_EVERY=0.01, _BACKLOG_AFTER=0.05):
-        async with opened(tmp_path) as journal, running(Packer(journal).run()):
+    with mock.patch.multiple("edge.storage.journal.backlog_monitor", _LOOK_EVERY=0.01, _BACKLOG_AFTER=0.05):
+        async with opened(tmp_path) as journal, running(monitor_backlog(journal)):
             journal.cursors["main"].lingers = 3600
             await asyncio.sleep(0)
             add(journal, 600, size=1000)
@@ -88,7 +85,7 @@ async def test_a_damaged_block_is_corruption_and_never_a_message(tmp_path):
     async with opened(tmp_path) as journal:
         add(journal, 300, size=1000)
         await pack(journal)
-        await journal.database.run(
+        await journal.store.database.run(
             lambda db: db.execute(
                 "UPDATE blocks SET body = CAST(substr(body, 1, 900) || zeroblob(9000) AS BLOB)"
             ).close()

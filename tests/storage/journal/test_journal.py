@@ -1,35 +1,32 @@
 import asyncio
 import json
+import os
 import shutil
 import sqlite3
-from contextlib import closing
-from unittest import mock
+from contextlib import closing, contextmanager
 
 import pytest
 
 from edge.storage.errors import StorageError, Unusable
 from edge.unit_memory import NotKept
-from tests.support.storage import add, opened, stored
+from tests.support.storage import add, computer, deliver, opened, recovered, stored
 
 
 async def numbers(journal):
     return [json.loads(entry.payload)["seq"] for entry in await stored(journal)]
 
 
-async def deliver(journal, ids, output="main"):
-    for entry in await stored(journal):
-        if entry.id in ids:
-            journal.cursors.settle(journal.cursors[output], entry)
+@pytest.fixture
+def machine():
+    with computer() as made:
+        yield made
 
 
-def failing_disk(journal):
-    return mock.patch.object(journal.tables, "commit", side_effect=sqlite3.OperationalError("disk I/O error"))
-
-
-async def recovered(journal):
-    with mock.patch("edge.storage.journal.journal._RETRY", 0):
-        while journal.suspended:
-            await asyncio.sleep(0.01)
+@contextmanager
+def failing_disk(machine):
+    machine.failing = True
+    yield
+    machine.failing = False
 
 
 async def test_undelivered_messages_and_the_count_outlive_a_restart(tmp_path):
@@ -69,14 +66,13 @@ async def test_a_message_cannot_be_read_before_it_is_committed(tmp_path):
     ],
 )
 async def test_the_epoch_changes_only_if_a_power_cut_may_have_undone_commits(
-    tmp_path, crash, reboot, power_safe, same
+    tmp_path, machine, crash, reboot, power_safe, same
 ):
-    with mock.patch("edge.machine.Machine.boot_id", lambda _: "first"):
-        async with opened(tmp_path, crash=crash, power_safe=power_safe) as before:
-            add(before)
-    with mock.patch("edge.machine.Machine.boot_id", lambda _: "second" if reboot else "first"):
-        async with opened(tmp_path) as after:
-            assert (after.epoch == before.epoch) == same
+    async with opened(tmp_path, crash=crash, power_safe=power_safe) as before:
+        add(before)
+    machine.boot = "second" if reboot else "first"
+    async with opened(tmp_path) as after:
+        assert (after.epoch == before.epoch) == same
 
 
 @pytest.mark.parametrize("files", [["journal.db"], ["journal.db", "lock", "commands.db"]])
@@ -101,19 +97,17 @@ async def test_a_journal_that_is_put_back_from_a_copy_keeps_its_backlog_and_begi
 async def test_a_handover_is_flushed_to_the_disk_and_other_commits_only_if_power_safe(
     tmp_path, power_safe, wanted
 ):
+    async def mode():
+        return await journal.store.database.read(lambda db: db.execute("PRAGMA synchronous").fetchone()[0])
+
     async with opened(tmp_path, power_safe=power_safe) as journal:
-        modes, commit = [], journal.tables.commit
-
-        def noting(db, **arguments):
-            modes.append(db.execute("PRAGMA synchronous").fetchone()[0])
-            return commit(db, **arguments)
-
-        with mock.patch.object(journal.tables, "commit", noting):
-            await journal.flush()
-            async with journal.handover(journal.units.memory("u")):
-                add(journal, kind="event")
-            await journal.flush()
-    assert modes == wanted
+        await journal.flush()
+        modes = [await mode()]
+        async with journal.handover(journal.units.memory("u")):
+            add(journal, kind="event")
+        modes.append(await mode())
+        await journal.flush()
+        assert [*modes, await mode()] == wanted
 
 
 @pytest.mark.parametrize("size", [10, 2100, 30_000])
@@ -123,9 +117,9 @@ async def test_at_the_cap_the_oldest_go_and_are_counted(tmp_path, caplog, size):
             add(journal, 1 + 20_000 // (size + 80), size=size)
             await journal.flush()
             assert sum(file.stat().st_size for file in tmp_path.glob("journal*")) <= 2**19
-        kept, state, place = await numbers(journal), journal.state, journal.cursors["main"]
+        kept, state, cursor = await numbers(journal), journal.state, journal.cursors["main"]
     assert kept == list(range(state.dropped + 1, journal.last_id + 1))
-    assert (state.messages, place.waiting, place.dropped) == (len(kept), len(kept), state.dropped)
+    assert (state.messages, cursor.waiting, cursor.dropped) == (len(kept), len(kept), state.dropped)
     assert state.bytes > 2**18 and caplog.text.count("oldest messages are dropped") == 1
 
 
@@ -138,16 +132,6 @@ async def test_events_outlast_data_at_the_cap(tmp_path):
         assert journal.state.dropped and (await stored(journal))[0].kind == "event"
 
 
-async def test_on_a_disk_that_is_smaller_than_the_cap_the_oldest_make_room(tmp_path):
-    async with opened(tmp_path, max_size="1MiB") as journal:
-        await journal.database.run(lambda db: db.execute("PRAGMA max_page_count=100").fetchall())
-        for _ in range(300):
-            add(journal, 5, size=1000)
-            await journal.flush()
-        assert await numbers(journal) == list(range(journal.state.dropped + 1, 1501))
-    assert 0 < journal.state.dropped < 1400
-
-
 async def test_what_waits_for_the_disk_is_bounded(tmp_path):
     async with opened(tmp_path) as journal:
         add(journal, 400, size=100_000)
@@ -156,13 +140,13 @@ async def test_what_waits_for_the_disk_is_bounded(tmp_path):
 
 
 async def test_while_nothing_can_be_written_messages_are_readable_under_a_new_epoch_and_kept_afterwards(
-    tmp_path,
+    tmp_path, machine
 ):
     async with opened(tmp_path) as journal:
         add(journal, 2)
         await journal.flush()
         old = journal.epoch
-        with failing_disk(journal):
+        with failing_disk(machine):
             add(journal, 2)
             with pytest.raises(StorageError):
                 await journal.flush()
@@ -176,11 +160,11 @@ async def test_while_nothing_can_be_written_messages_are_readable_under_a_new_ep
         assert (later.epoch, later.seq("d", "data")) == (journal.epoch, 3)
 
 
-async def test_a_handover_that_the_disk_refuses_is_undone_with_what_it_remembered(tmp_path):
+async def test_a_handover_that_the_disk_refuses_is_undone_with_what_it_remembered(tmp_path, machine):
     async with opened(tmp_path) as journal:
         memory = journal.units.memory("u")
         await memory.keep("last", 1)
-        with failing_disk(journal):
+        with failing_disk(machine):
             for _ in range(2):
                 with pytest.raises(StorageError):
                     async with journal.handover(memory):
@@ -226,13 +210,14 @@ async def test_corruption_while_running_keeps_the_count_and_the_units_memories(t
     async with opened(tmp_path) as journal:
         add(journal, 300, size=500)
         await journal.units.memory("u").keep("halted", True)
-        await journal.database.run(lambda db: db.execute("PRAGMA wal_checkpoint(TRUNCATE)").close())
+        await journal.store.database.run(lambda db: db.execute("PRAGMA wal_checkpoint(TRUNCATE)").close())
         with (tmp_path / "journal.db").open("r+b") as file:
             file.seek(4096)
             file.write(b"\xff" * 150_000)
-        await journal.database.run(lambda db: db.execute("PRAGMA shrink_memory").close())
+        await journal.store.database.run(lambda db: db.execute("PRAGMA shrink_memory").close())
         add(journal)
         assert await numbers(journal) == [301]
+        await journal.recount()
         assert (journal.state.set_aside, journal.state.messages, journal.cursors["main"].waiting) == (1, 1, 1)
     async with opened(tmp_path) as after:
         assert (after.epoch, after.seq("d", "data")) == (journal.epoch, 301)
@@ -288,12 +273,12 @@ async def test_a_stream_that_is_always_refused_costs_one_span_and_keeps_nothing_
         for _ in range(50):
             add(journal)
             add(journal, device="e")
-        place = journal.cursors["main"]
+        cursor = journal.cursors["main"]
         for entry in await stored(journal):
             if entry.device == "d":
-                journal.cursors.hold(place, entry, "not authorized")
+                journal.cursors.hold(cursor, entry, "not authorized")
             else:
-                journal.cursors.settle(place, entry)
+                journal.cursors.mark_delivered(cursor, entry)
     async with opened(tmp_path) as later:
         (held,) = later.cursors["main"].held.values()
         assert (held.ids.ends, held.count, held.reason) == ([0, 99], 50, "not authorized")
@@ -301,21 +286,22 @@ async def test_a_stream_that_is_always_refused_costs_one_span_and_keeps_nothing_
         assert later.cursors.discard_held(later.cursors["main"]) == 50 and await stored(later) == []
 
 
-async def test_a_kill_just_after_the_disk_recovers_begins_a_new_epoch(tmp_path):
+async def test_a_kill_just_after_the_disk_recovers_begins_a_new_epoch(tmp_path, machine):
     """What came during the first commit has been published, and its numbers are not on the disk."""
     async with opened(tmp_path, crash=True) as journal:
-        with failing_disk(journal), pytest.raises(StorageError):
+        with failing_disk(machine), pytest.raises(StorageError):
             await journal.flush()
         epoch, last_commit = journal.epoch, asyncio.Event()
 
         def kill():
-            journal.tables.commit = mock.Mock(side_effect=sqlite3.OperationalError("killed"))
+            machine.failing = True
             last_commit.set()
 
         journal.on_news = kill
         await last_commit.wait()
         with pytest.raises(StorageError):
             await journal.flush()
+    machine.failing = False
     async with opened(tmp_path) as later:
         assert later.epoch not in (epoch, journal.epoch)
 
@@ -329,3 +315,28 @@ async def test_the_events_of_a_dead_output_cost_another_none_of_its_data(tmp_pat
             add(journal, size=1500)
             await journal.flush()
         assert journal.cursors["main"].dropped == 0 < journal.cursors["dead"].dropped
+
+
+async def test_new_databases_are_closed_to_others_and_old_ones_keep_their_mode(tmp_path):
+    before = os.umask(0o022)
+    try:
+        async with opened(tmp_path):
+            assert {file.stat().st_mode & 0o777 for file in tmp_path.glob("*.db*")} == {0o600}
+        (tmp_path / "journal.db").chmod(0o664)
+        async with opened(tmp_path):
+            assert (tmp_path / "journal.db").stat().st_mode & 0o777 == 0o664
+    finally:
+        os.umask(before)
+
+
+async def test_a_note_is_committed_with_the_cursor_change_that_follows_it(tmp_path, machine):
+    async with opened(tmp_path, crash=True) as journal:
+        add(journal)
+        (entry,) = await stored(journal)
+        journal.notes.set("before", "1", soon=False)
+        journal.cursors.hold(journal.cursors["main"], entry, "refused")
+        with failing_disk(machine), pytest.raises(StorageError):
+            await journal.flush()
+        await recovered(journal)
+        notes = await journal.store.database.read(lambda db: dict(db.execute("SELECT * FROM notes")))
+        assert notes["before"] == "1" and "refused" in notes["output/main"]

@@ -1,0 +1,209 @@
+"""Which messages stay. `is_needed` decides that, and `Cleanup` acts on it within each commit."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import takewhile
+from sqlite3 import Connection
+
+from edge.storage.database import PAGE, used_bytes
+from edge.storage.journal import tables
+from edge.storage.journal.blocks import Block
+from edge.storage.journal.capacity import Capacity
+from edge.storage.journal.cursor import Cursor
+from edge.storage.journal.entries import Entry, Stream
+from edge.storage.journal.ranges import LAST_ID, Ranges
+
+_ROWS_PER_BLOCK = 4096  # looking at so many rows counts as much work as packing a block
+_ROWS_PER_QUERY = 128
+
+
+def is_needed(cursors: Iterable[Cursor], stream: Stream, number: int, last: int = 0) -> bool:
+    """Whether an output waits for this message or holds it. With `last`, any of its stream up to that id."""
+    after, upto = number - 1, last or number
+    for cursor in cursors:
+        if not cursor.done.covers(after, upto) and cursor.takes(stream[0]):
+            return True
+        if stream in cursor.held and cursor.held[stream].ids.touches(after, upto):
+            return True
+    return False
+
+
+def needed(cursors: Sequence[Cursor], entries: Iterable[Entry]) -> list[Entry]:
+    return [entry for entry in entries if is_needed(cursors, entry.stream, entry.id)]
+
+
+@dataclass(slots=True)
+class Todo:
+    """The cleanup that one commit leaves to the next. A start knows nothing, so it looks at everything."""
+
+    to_sweep: Ranges = field(default_factory=lambda: Ranges((0, LAST_ID)))
+    """Ids at which a cursor has changed. They are looked at if every cursor has passed them."""
+    to_sweep_at_cap: Ranges = field(default_factory=lambda: Ranges((0, LAST_ID)))
+    """The same ids, passed or not. Deleting between rows that stay costs writes, so it waits for the cap."""
+    scanned_to: int = 0
+    unpacked: dict[int, int] = field(default_factory=dict)
+    """The id and size of each row of data up to `scanned_to`, so that no search passes an event twice."""
+    unfinished: bool = False
+
+    def copy(self) -> "Todo":
+        sweeps = Ranges(self.to_sweep.ends), Ranges(self.to_sweep_at_cap.ends)
+        return Todo(*sweeps, self.scanned_to, dict(self.unpacked))
+
+
+@dataclass(slots=True)
+class Cleanup:
+    """One commit's share of deleting and packing. Each step returns its work in bytes, or None at the end."""
+
+    db: Connection
+    cursors: Sequence[Cursor]
+    todo: Todo
+    capacity: Capacity
+    last_id: int
+    """Of what was stored before this commit."""
+    incoming: int
+    """The bytes that this commit adds. The work allowed grows with them, so that it keeps up."""
+    removed: int = 0
+    dropped: list[tuple[int, Stream]] = field(default_factory=list)
+    ratio: float | None = None
+    """Of packed to plain size, in the last block that was made."""
+
+    def sweep(self) -> None:
+        for cursor in self.cursors:
+            for gap in cursor.done.gaps(0, self.last_id):
+                self.todo.to_sweep.remove(*gap)
+        self._repeat(partial(self._sweep, self.todo.to_sweep, at_cap=False))
+
+    def pack(self, upto: int) -> bool:
+        return self._repeat(partial(self._pack, min(upto, self.last_id)))
+
+    def make_room(self) -> None:
+        """Delete what nobody needs, then pack, and drop only when neither has anything left to save."""
+        if self._excess(room := self.capacity.room) > 0:
+            sweep = partial(self._sweep, self.todo.to_sweep_at_cap, at_cap=True)
+            swept = self._repeat(sweep, blocks=1 + len(self.cursors))  # each may be within a block
+            packed = self._repeat(lambda: self._pack(self.last_id) if self._excess(room) > 0 else None)
+            self._repeat(partial(self._drop, room if swept and packed else self.capacity.ceiling))
+
+    def _repeat(self, step: Callable[[], int | None], blocks: int = 1) -> bool:
+        """Return whether the steps came to their end."""
+        allowed = blocks * self.capacity.block_size + 2 * self.incoming
+        while allowed > 0:
+            if (work := step()) is None:
+                return True
+            allowed -= work + self._looking_at(_ROWS_PER_QUERY)
+        self.todo.unfinished = True
+        return False
+
+    def _looking_at(self, rows: int) -> int:
+        return self.capacity.block_size * rows // _ROWS_PER_BLOCK
+
+    def _excess(self, limit: float) -> float:
+        return used_bytes(self.db) + self.incoming - limit
+
+    def _sweep(self, ids: Ranges, *, at_cap: bool) -> int | None:
+        if not (ends := ids.within(0, self.last_id).ends):
+            return None
+        block, upto = tables.first_block(self.db, ends[0], ends[-1])
+        rows, upto = tables.headers(self.db, ends[0], upto)
+        unneeded, work, most = [], 0, self.capacity.block_size
+        for number, device, kind, size in rows:
+            if number in ids and not is_needed(self.cursors, (device, kind), number):
+                unneeded.append(number)
+                if (work := work + size) >= most:
+                    upto = number
+                    break
+        if unneeded:
+            self.removed += tables.delete_rows(self.db, unneeded)
+        reached = block and ids.touches(block.first_id - 1, min(upto, block.last_id))
+        ids.remove(0, upto)
+        if block and reached:
+            work += self._sweep_block(block, at_cap)
+        return work + self._looking_at(len(rows))
+
+    def _sweep_block(self, block: Block, at_cap: bool) -> int:
+        streams, span = block.streams(), (block.first_id - 1, block.last_id)
+        if not any(is_needed(self.cursors, stream, block.first_id, block.last_id) for stream in streams):
+            self.removed += tables.delete_block(self.db, block)
+            return 0
+        if not at_cap and not all(cursor.done.covers(*span) for cursor in self.cursors):
+            return 0  # an output is on its way through it, and it would be packed again at each commit
+        behind = [cursor for cursor in self.cursors if not cursor.done.touches(*span)]
+        if all(is_needed(behind, stream, block.first_id) for stream in streams):
+            return 0
+        entries = tables.unpack(self.db, block)
+        if len(kept := needed(self.cursors, entries)) < len(entries):
+            self.removed += tables.delete_block(self.db, block)
+            self._add_block(kept)
+        return self.capacity.block_size
+
+    def _pack(self, upto: int) -> int | None:
+        todo, size = self.todo, self.capacity.block_size
+        if (
+            todo.scanned_to < upto
+            and len(todo.unpacked) < tables.MOST_ROWS
+            and sum(todo.unpacked.values()) < size
+        ):
+            rows, todo.scanned_to = tables.headers(self.db, todo.scanned_to, upto)
+            todo.unpacked.update((number, length) for number, _, kind, length in rows if kind == "data")
+            return self._looking_at(len(rows))
+        entries, full = tables.rows_among(self.db, todo.unpacked, size)
+        if not full:
+            todo.unpacked = {entry.id: len(entry.payload) for entry in entries}
+            return None if todo.scanned_to >= upto else 0
+        todo.unpacked = {
+            number: length for number, length in todo.unpacked.items() if number > entries[-1].id
+        }
+        self.removed += tables.delete_rows(self.db, (entry.id for entry in entries))
+        self._add_block(needed(self.cursors, entries))
+        return min(size, tables.size_of(entries))
+
+    def _add_block(self, entries: list[Entry]) -> None:
+        if entries:
+            tables.insert_block(self.db, block := Block.of(entries))
+            self.removed -= len(entries)
+            self.ratio = (len(block.body) + len(block.counts)) / sum(len(each.payload) for each in entries)
+
+    def _drop(self, limit: float) -> int | None:
+        """The oldest data, since a PLC cannot give an event again. But see `_protects`."""
+        if (excess := self._excess(limit)) <= 0:
+            return None
+        size = int(min(max(excess, PAGE), self.capacity.block_size))
+        block, _ = tables.first_block(self.db, 0, LAST_ID)
+        data = (
+            tables.unpack(self.db, block)
+            if block
+            else tables.rows_among(self.db, self.todo.unpacked, size)[0]
+        )
+        rows, _ = tables.headers(self.db, 0, self.todo.scanned_to, "event")
+        events, _ = tables.rows_among(self.db, (row[0] for row in rows), size)
+        protects = partial(self._protects, mostly_events=not block or self._is_mostly_events(block))
+        if not block and events:
+            doomed = list(takewhile(lambda each: not protects([each], events[0]), data))
+        else:
+            doomed = [] if events and protects(data, events[0]) else data
+        if block and doomed:
+            self.removed += tables.delete_block(self.db, block)
+        elif doomed := doomed or list(takewhile(lambda each: not data or protects(data, each), events)):
+            self.removed += tables.delete_rows(self.db, (each.id for each in doomed))
+        else:
+            return None
+        self.dropped += [(each.id, each.stream) for each in doomed]
+        return min(self.capacity.block_size, tables.size_of(doomed))
+
+    def _protects(self, data: list[Entry], event: Entry, mostly_events: bool) -> bool:
+        """Whether the event goes first, because some of the data is for an output that does not need it.
+
+        An output that does not take the event's device may be the one whose backlog fills the journal.
+        """
+        return any(
+            (mostly_events or cursor.takes(event.device))
+            and not needed([cursor], [event])
+            and any(is_needed([cursor], each.stream, each.id) for each in data)
+            for cursor in self.cursors
+        )
+
+    def _is_mostly_events(self, oldest: Block) -> bool:
+        """An estimate, which takes the later blocks to be like the oldest."""
+        blocks = (self.last_id - oldest.first_id + 1) / (oldest.last_id - oldest.first_id + 1)
+        return blocks * tables.block_bytes(self.db, oldest) < used_bytes(self.db) / 2

@@ -1,0 +1,120 @@
+"""The journal on a real file system that is smaller than `max_size`."""
+
+import shutil
+import sqlite3
+from contextlib import closing, suppress
+
+import pytest
+
+from edge.state import JournalState
+from edge.storage.errors import StorageError
+from edge.storage.ledger import Ledger
+from tests.support.small_disk import fill, run_on_small_disk
+from tests.support.storage import NOW, add, cleaned, computer, deliver, opened, pack, recovered, stored
+from topics import messages
+from topics.commands import Command
+
+MIB = 2**20
+
+
+async def ids(journal):
+    return [entry.id for entry in await stored(journal)]
+
+
+async def commands_run(directory, count):
+    ledger = Ledger(None, JournalState())
+    ledger.database.path = directory / "commands.db"  # the journal beside it has the directory's lock
+    for number in range(count):
+        await ledger.update([Command("d", "write", {}, number)])
+    await ledger.close()
+
+
+async def outgrows_its_disk(directory, size, kind):
+    size, total = int(size), shutil.disk_usage(directory).total
+    with computer() as machine:
+        async with opened(directory) as journal:
+            epoch = journal.epoch
+            while journal.state.dropped * (size + 80) < total:
+                add(journal, 1 + 20_000 // (size + 80), size=size, kind=kind)
+                machine.ahead += 1
+                await journal.flush()
+                assert shutil.disk_usage(directory).free > total / 10
+            assert await ids(journal) == list(range(journal.state.dropped + 1, journal.last_id + 1))
+            assert journal.state.bytes > total / 2 > journal.room / 2 and journal.epoch == epoch
+            await deliver(journal)
+            assert await ids(journal) == []
+        await commands_run(directory, 200)
+
+
+@pytest.mark.parametrize(("size", "kind"), [(100, "data"), (2100, "event"), (30_000, "data")])
+def test_the_oldest_are_dropped_and_there_is_headroom(tmp_path, size, kind):
+    run_on_small_disk(outgrows_its_disk, tmp_path, 2 * MIB, str(size), kind)
+
+
+async def is_filled_by_another(directory):
+    with computer() as machine:
+        async with opened(directory) as journal:
+            for _ in range(100):
+                add(journal, 20, size=1000)
+                await journal.flush()
+            await pack(journal)
+            fill(directory / "other")
+            for _ in range(150):
+                add(journal, 30, size=1000)
+                machine.ahead += 1
+                with suppress(StorageError):
+                    await journal.flush()
+            assert journal.suspended
+            (directory / "other").unlink()
+            await recovered(journal)
+            assert (await ids(journal), journal.state.dropped) == (list(range(1, 6501)), 0)
+
+
+def test_another_program_that_fills_the_disk_for_a_while_costs_nothing(tmp_path):
+    run_on_small_disk(is_filled_by_another, tmp_path, 12 * MIB)
+
+
+async def gathers_more_than_the_disk_holds(directory):
+    async with opened(directory) as journal:
+        add(journal, 3000, size=2000)
+        with suppress(StorageError):
+            await journal.flush()
+        await recovered(journal)
+        assert await ids(journal) == list(range(journal.state.dropped + 1, 3001))
+        assert journal.state.messages > 500
+
+
+def test_what_gathered_in_memory_is_written_in_pieces_that_fit(tmp_path):
+    run_on_small_disk(gathers_more_than_the_disk_holds, tmp_path, 2 * MIB)
+
+
+async def was_filled_to_the_brim(directory):
+    """As the previous release did it, which wrote until SQLite could neither add to its log nor move it."""
+    async with opened(directory):
+        pass
+    with closing(sqlite3.connect(directory / "journal.db")) as db, suppress(sqlite3.OperationalError):
+        db.executescript("PRAGMA locking_mode=EXCLUSIVE; PRAGMA synchronous=OFF")
+        for number in range(1, 10**6):
+            payload = messages.data(NOW, "old", number, {"a": "x" * 6000}, {})
+            with db:
+                db.execute("INSERT INTO messages VALUES (?,'d','event',?,?)", (number, NOW, payload))
+                db.execute("REPLACE INTO streams VALUES ('d','event',?,?)", (number, number))
+    assert shutil.disk_usage(directory).free == 0 and (directory / "journal.db-wal").exists()
+    with computer() as machine:
+        async with opened(directory) as journal:
+            assert await ids(journal) == list(range(1, number))
+            for _ in range(300):
+                add(journal, 3, size=6000, kind="event")
+                machine.ahead += 1
+                await journal.flush()
+            assert await ids(journal) == list(range(journal.state.dropped + 1, journal.last_id + 1))
+            assert journal.state.messages > number * 0.8 and journal.state.set_aside == 0
+            await deliver(journal)
+            await cleaned(journal)
+            machine.ahead += 1
+            await journal.flush()
+            assert (directory / "journal.db").stat().st_size < MIB
+
+
+def test_a_data_dir_that_is_full_to_the_brim_opens_whole_and_recovers(tmp_path):
+    run_on_small_disk(was_filled_to_the_brim, tmp_path, 16 * MIB)
