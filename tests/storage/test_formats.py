@@ -74,6 +74,34 @@ async def test_a_journal_of_format_2_opens_whole(tmp_path):
         assert list(journal.units.debts()) == [("mewtocol tcp://192.0.2.10:4097 station=1", "clear R10")]
 
 
+async def test_what_the_release_of_format_1_left_opens_whole(tmp_path):
+    restore(tmp_path, "journal", "1-backlog")
+    async with opened(tmp_path) as journal:
+        bodies = [json.loads(entry.payload) for entry in await stored(journal)]
+        count = journal.cursors["main"].waiting
+        assert [(each["epoch"], each["seq"]) for each in bodies] == [
+            (journal.epoch, n + 1) for n in range(count)
+        ]
+        assert count >= 5
+
+
+async def test_blocks_held_messages_and_two_outputs_as_a_release_left_them_open_whole_and_drain(tmp_path):
+    restore(tmp_path, "journal", "2-outputs")
+    async with opened(tmp_path) as journal:
+        main, cloud = journal.cursors.values()
+        assert (journal.epoch, main.waiting, cloud.waiting) == ("6b1aadc8", 13, 12)
+        assert [held.count for held in main.held.values()] == [6, 2]
+        assert list(journal.units.debts()) == [("u", "clear R10")]
+        entries = await stored(journal)
+        data = [
+            (each.device, json.loads(each.payload)["values"]["n"]) for each in entries if each.kind == "data"
+        ]
+        assert data == [(device, n) for n in range(12) for device in "de"] and len(entries) == 27
+        for cursor in (main, cloud):
+            journal.cursors.skip(cursor, 0, journal.last_id)
+        assert await stored(journal) == [each for each in entries[:14] if each.device == "d"]
+
+
 async def test_a_ledger_of_format_1_opens_whole(tmp_path):
     restore(tmp_path, "commands", 1)
     command = Command("プレス", "write", {"values": {"speed": 900}}, "a1")

@@ -18,14 +18,18 @@ _ROWS_PER_BLOCK = 4096  # looking at so many rows counts as much work as packing
 _ROWS_PER_QUERY = 128
 
 
-def is_needed(cursors: Iterable[Cursor], stream: Stream, number: int, last: int = 0) -> bool:
-    """Whether an output waits for this message or holds it. With `last`, any of its stream up to that id."""
+def is_needed(cursors: Iterable[Cursor], stream: Stream | None, number: int, last: int = 0) -> bool:
+    """Whether an output waits for this message, or holds it.
+
+    With `last`, whether that may be so for any id up to there. With no stream, for a message of any stream.
+    """
     after, upto = number - 1, last or number
     for cursor in cursors:
-        if not cursor.done.covers(after, upto) and cursor.takes(stream[0]):
+        if not cursor.done.covers(after, upto) and (stream is None or cursor.takes(stream[0])):
             return True
-        if stream in cursor.held and cursor.held[stream].ids.touches(after, upto):
-            return True
+        for each in cursor.held if stream is None else (stream,):
+            if each in cursor.held and cursor.held[each].ids.touches(after, upto):
+                return True
     return False
 
 
@@ -61,6 +65,8 @@ class Cleanup:
     capacity: Capacity
     last_id: int
     """Of what was stored before this commit."""
+    stored: int
+    """The bytes in use before this commit."""
     incoming: int
     """The bytes that this commit adds. The work allowed grows with them, so that it keeps up."""
     removed: int = 0
@@ -105,6 +111,11 @@ class Cleanup:
         if not (ends := ids.within(0, self.last_id).ends):
             return None
         block, upto = tables.first_block(self.db, ends[0], ends[-1])
+        is_small = self.stored <= self.capacity.block_size + 2 * self.incoming  # as with only live data
+        if is_small and not block and not is_needed(self.cursors, None, ends[0] + 1, upto):
+            self.removed += tables.delete_span(self.db, ends[0], upto)
+            ids.remove(0, upto)
+            return None
         rows, upto = tables.headers(self.db, ends[0], upto)
         unneeded, work, most = [], 0, self.capacity.block_size
         for number, device, kind, size in rows:

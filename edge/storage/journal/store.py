@@ -86,7 +86,9 @@ class Store:
         if self.database.path:
             self.capacity.follow_disk(db, self.database.path, at_once=was_full)
         incoming = tables.size_of(commit.entries)
-        cleanup = Cleanup(db, commit.cursors, self.todo.copy(), self.capacity, self.last_id, incoming)
+        cleanup = Cleanup(
+            db, commit.cursors, self.todo.copy(), self.capacity, self.last_id, self.bytes, incoming
+        )
         cleanup.sweep()
         if commit.may_drop and self.bytes + incoming > self.capacity.room:
             cleanup.make_room()

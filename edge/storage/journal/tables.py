@@ -138,6 +138,10 @@ def delete_rows(db: Connection, ids: Iterable[int]) -> int:
     return db.execute(f"DELETE FROM messages WHERE {_AMONG}", (str(list(ids)),)).rowcount
 
 
+def delete_span(db: Connection, after: int, upto: int) -> int:
+    return db.execute("DELETE FROM messages WHERE id > ? AND id <= ?", (after, upto)).rowcount
+
+
 def first_block(db: Connection, after: int, upto: int) -> tuple[Block | None, int]:
     """The first that reaches into a span, without its body, and the id up to which there is no other."""
     query = "SELECT last_id, first_id, first_ts, counts, x'' FROM blocks WHERE last_id > ? ORDER BY 1 LIMIT 1"
