@@ -40,6 +40,23 @@ async def test_a_skip_that_was_planned_under_a_narrower_filter_leaves_no_false_c
         assert journal.cursors["main"].waiting == 0
 
 
+@pytest.mark.parametrize("reload", [False, True])
+async def test_deliveries_and_reloads_during_a_recount_are_counted_once(tmp_path, reload):
+    async with opened(tmp_path) as journal:
+        add(journal, 2000)
+        cursors, entries = journal.cursors, await stored(journal)
+        cursors.arrange({"main": ["d"]}, "de", "de", journal.last_id)
+        add(journal)
+        recount = asyncio.create_task(journal.recount())
+        await asyncio.sleep(0)
+        for entry in (entries[0], entries[5], entries[-1]):
+            cursors.mark_delivered(cursors["main"], entry)
+        if reload:
+            cursors.arrange({"main": None}, "de", "de", journal.last_id)
+        await recount
+        assert cursors["main"].waiting == 1998
+
+
 @pytest.mark.parametrize("seed", range(12))
 async def test_whatever_happens_the_counts_are_right_and_a_needed_message_goes_only_as_a_counted_loss(
     tmp_path, seed

@@ -106,6 +106,14 @@ def unpacked():
         yield spy
 
 
+async def test_a_block_is_not_packed_again_while_an_output_is_on_its_way_through_it(tmp_path):
+    async with opened(tmp_path) as journal:
+        add(journal, 300, size=1000)
+        await pack(journal)
+        await deliver(journal, {1, 2})
+        assert len(await stored(journal)) == 300
+
+
 @pytest.mark.parametrize("change", ["add", "remove", "discard"])
 async def test_a_commit_does_bounded_work_and_later_ones_do_the_rest(tmp_path, unpacked, change):
     outputs = {"main": None, "old": None} if change == "remove" else {"main": None}
