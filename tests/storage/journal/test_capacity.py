@@ -1,4 +1,4 @@
-"""The journal on a real file system that is smaller than `max_size`."""
+"""The journal on a file system that is smaller than `max_size`."""
 
 import shutil
 import sqlite3
@@ -38,7 +38,7 @@ async def outgrows_its_disk(directory, size, kind):
                 add(journal, 1 + 20_000 // (size + 80), size=size, kind=kind)
                 machine.ahead += 1
                 await journal.flush()
-                assert shutil.disk_usage(directory).free > total / 10
+                assert shutil.disk_usage(directory).free > total / 6
             assert await ids(journal) == list(range(journal.state.dropped + 1, journal.last_id + 1))
             assert journal.state.bytes > total / 2 > journal.room / 2 and journal.epoch == epoch
             await deliver(journal)
@@ -118,3 +118,14 @@ async def was_filled_to_the_brim(directory):
 
 def test_a_data_dir_that_is_full_to_the_brim_opens_whole_and_recovers(tmp_path):
     run_on_small_disk(was_filled_to_the_brim, tmp_path, 16 * MIB)
+
+
+async def test_where_the_file_cannot_grow_dropping_does_not_wait_for_a_long_search(tmp_path):
+    async with opened(tmp_path) as journal:
+        add(journal, 15_000, kind="event")
+    with computer() as machine:
+        machine.free = 0
+        async with opened(tmp_path) as journal:
+            add(journal)
+            await journal.flush()
+            assert journal.store.todo.unfinished and 0 < journal.state.dropped < 200

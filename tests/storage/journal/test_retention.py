@@ -114,6 +114,13 @@ async def test_a_block_is_not_packed_again_while_an_output_is_on_its_way_through
         assert len(await stored(journal)) == 300
 
 
+async def test_many_delivered_rows_are_deleted_over_several_commits(tmp_path):
+    async with opened(tmp_path) as journal:
+        add(journal, 1000, size=2000)
+        await deliver(journal)
+        assert await cleaned(journal) > 4 and journal.state.messages == 0
+
+
 @pytest.mark.parametrize("change", ["add", "remove", "discard"])
 async def test_a_commit_does_bounded_work_and_later_ones_do_the_rest(tmp_path, unpacked, change):
     outputs = {"main": None, "old": None} if change == "remove" else {"main": None}
