@@ -153,7 +153,7 @@ class Backlog:
             cursors.release(self.cursor, entry.stream, offer.after, entry.id, entry)
         else:
             self._skip(offer.after, entry.id - 1)
-            cursors.settle(self.cursor, entry)
+            cursors.mark_delivered(self.cursor, entry)
 
     def resend(self, offer: Offer) -> None:
         """It will not be confirmed, and is offered again after the next `restart`."""
