@@ -109,7 +109,7 @@ class Outputs:
             }
             state.held, state.waiting, state.dropped = held | publisher.held, cursor.waiting, cursor.dropped
             state.commands = publisher.hears_commands()
-            state.max_rate, state.max_packet = failures.rate.now_at, failures.size.limit
+            state.max_rate, state.max_packet = failures.rate.shared.now_at, failures.size.limit
             self._watch_progress(running)
 
     def _watch_progress(self, running: _Running) -> None:

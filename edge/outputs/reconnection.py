@@ -27,14 +27,17 @@ class Ending(Enum):
     FAILED = auto()
     CLOSED = auto()
     """By the broker, for no reason that we know."""
+    INTERRUPTED = auto()
+    """The same, while messages were on their way."""
     REFUSED = auto()
     """By the broker, while a message that had failed before was on its way."""
     MOVED_ON = auto()
     """We chose to try the next broker."""
     RENEWED = auto()
-    """We chose to log in again with a new token."""
+    """We chose to connect again: with a new token, or to get rid of unanswered messages."""
 
 
+_UNEXPLAINED = (Ending.CLOSED, Ending.INTERRUPTED)
 _NEXT = {
     (Phase.STARTING, "try"): Phase.CONNECTING,
     (Phase.PAUSED, "try"): Phase.CONNECTING,
@@ -74,10 +77,10 @@ class Reconnection:
         self._on("leave")
 
     def ended(self, how: Ending, lasted: float, *, worked: bool = False) -> float:
-        """Return the pause before the next attempt. It `worked` if it was cut off while delivering."""
+        """Return the pause before the next attempt. It `worked` if the broker took a message."""
         stable = self.phase is Phase.CONNECTED and lasted > _STABLE_AFTER
         self._on("ended")
-        self._brief_closes = self._brief_closes + 1 if how is Ending.CLOSED and not stable else 0
+        self._brief_closes = self._brief_closes + 1 if how in _UNEXPLAINED and not stable else 0
         is_well = stable or how is Ending.RENEWED or (how is Ending.REFUSED and worked)
         self._failures = 0 if is_well else self._failures + 1
         if how is Ending.REFUSED:
@@ -86,7 +89,7 @@ class Reconnection:
             doublings, stays = self._failures // self._brokers, how is Ending.RENEWED
         if not stays:
             self.broker = 0 if stable and how is not Ending.MOVED_ON else (self.broker + 1) % self._brokers
-        longest = _LONGEST_BRIEF_PAUSE if worked or how is Ending.REFUSED else _LONGEST_PAUSE
+        longest = _LONGEST_BRIEF_PAUSE if how in (Ending.INTERRUPTED, Ending.REFUSED) else _LONGEST_PAUSE
         pause = min(longest, _FIRST_PAUSE * 2.0 ** min(doublings, 16))
         # With jitter, so that a plant's connectors do not all come back at a broker together.
         return max(self._least_pause - lasted, pause * random.uniform(0.5, 1))

@@ -45,6 +45,7 @@ class Uplink:
         self._clock = asyncio.get_running_loop().time
         self._reconnection = Reconnection(len(output.mqtt.url), platform.least_pause)
         self._leaving = asyncio.Event()
+        self._ended_at = self._clock()
         self._failures = {
             broker: Failures(output, context.state, context.retries, self._clock)
             for broker in output.mqtt.url
@@ -69,17 +70,15 @@ class Uplink:
 
     async def run(self) -> None:
         await first_of(self._first_scans(), self._leaving.wait())
-        state, reconnection, refused_by = self._context.state, self._reconnection, None
+        reconnection, was_there = self._reconnection, None
         while reconnection.attempt():
             broker, began = self._broker, self._clock()
-            ending, reason, worked = await self._use(broker, resumed=broker is refused_by)
-            refused_by = broker if ending is Ending.REFUSED else None
-            was_up, state.up = state.up, False
+            ending, reason, worked = await self._use(broker, resumed=broker is was_there)
+            was_there = broker if ending in (Ending.REFUSED, Ending.RENEWED) else None
             pause = reconnection.ended(ending, self._clock() - began, worked=worked)
             if reason:
-                self._report(
-                    broker, reason + _RIVAL.format(self.output.client_id) * reconnection.has_a_rival, was_up
-                )
+                self._report(broker, reason)
+            self._context.state.up = False
             await first_of(asyncio.sleep(pause), self._leaving.wait())
 
     async def _first_scans(self) -> None:
@@ -91,7 +90,7 @@ class Uplink:
                     await asyncio.sleep(0.02)
 
     async def _use(self, broker: Broker, resumed: bool) -> tuple[Ending, str | None, bool]:
-        """Return how it ended, what to log of that, and whether it was cut off while delivering."""
+        """Return how it ended, what to log of that, and whether the broker took a message."""
         state = self._context.state
         state.url = str(broker)
         opening = asyncio.ensure_future(self._open(broker))
@@ -111,6 +110,7 @@ class Uplink:
             state.error = None
         version = "5" if connection.version5 else "3.1.1"
         log.info("%sconnected to %s with MQTT %s", self.output.label, broker, version)
+        self._context.retries.postpone(self._clock() - self._ended_at)
         self.publisher.begin(connection, resumed=resumed)
         wakeup, most = self._context.wakeup, self.output.mqtt.max_message
         sender = Sender(connection, self.publisher, self.failures, wakeup, state, most)
@@ -127,14 +127,15 @@ class Uplink:
             await self._goodbye(connection, sender)
             return Ending.MOVED_ON, str(reason), False
         except ConnectionLost as lost:
-            worked = sender.published > 0 and not sender.idle
+            unexplained = Ending.CLOSED if sender.idle else Ending.INTERRUPTED
             if sender.close(lost):
-                return Ending.REFUSED, str(lost) if state.error is None else None, worked
-            return Ending.CLOSED if lost.closed else Ending.FAILED, str(lost), worked
+                return Ending.REFUSED, None if state.error else str(lost), sender.published > 0
+            return unexplained if lost.closed else Ending.FAILED, str(lost), sender.published > 0
         finally:
             sender.close()
             self.publisher.end()
             connection.close()
+            self._ended_at = self._clock()
 
     async def _open(self, broker: Broker) -> tuple[Connection, Login]:
         login = await off_the_loop(lambda: self._platform.login(self.output, broker))
@@ -163,10 +164,12 @@ class Uplink:
                     await first_of(sender.say_last(packet), connection.watch())
                 connection.close(with_will=with_will)
 
-    def _report(self, broker: Broker, reason: str, was_up: bool) -> None:
+    def _report(self, broker: Broker, reason: str) -> None:
+        if self._reconnection.has_a_rival and not self._context.retries:
+            reason += _RIVAL.format(self.output.client_id)
         self._context.state.error = reason
         message = f"{self.output.label}broker {broker}: {reason}. Data is kept in the journal meanwhile"
-        if was_up:
+        if self._context.state.up:
             log.warning("%s", message)
         else:
             self._throttle.log((broker, reason), message)

@@ -9,7 +9,7 @@ import logging
 import os
 import socket
 from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,8 @@ async def serve_inspection(path: Path, journal: Journal) -> None:
                 sock.bind(address)
             try:
                 (path / _SOCKET).chmod(0o600)
-                async with await asyncio.start_unix_server(converse, sock=sock):
+                # Not `async with`, which from Python 3.12 on waits for every client to leave.
+                with closing(await asyncio.start_unix_server(converse, sock=sock)):
                     await asyncio.Event().wait()
             finally:
                 (path / _SOCKET).unlink(missing_ok=True)

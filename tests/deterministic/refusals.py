@@ -66,6 +66,7 @@ class RefuseMessages(Refusal):
     device: str = "a"
     kind: str = "data"
     count: int = 1
+    read_before: float = math.inf
 
     async def run(self, world):
         self._readings, self._chosen = world.plant.readings, []
@@ -75,8 +76,8 @@ class RefuseMessages(Refusal):
         if (content.device, content.kind) != (self.device, self.kind) or not content.samples:
             return False
         reading = self._readings.get(content.samples[0][2])
-        if reading and reading not in self._chosen and len(self._chosen) < self.count:
-            self._chosen.append(reading)
+        if reading and reading.at < self.read_before and reading not in self._chosen[: self.count]:
+            self._chosen = [*self._chosen, reading][: self.count]
         return reading in self._chosen
 
     def delay(self, reading, world):

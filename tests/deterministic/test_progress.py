@@ -114,7 +114,7 @@ def test_a_broker_that_closes_on_everything_is_not_hammered_and_the_stall_is_rep
 
 def test_many_messages_in_a_row_that_are_denied_do_not_hold_up_the_later_ones_for_long():
     play(
-        RefuseMessages(count=20, code=0x99, lasts=200),
+        RefuseMessages(count=20, read_before=46, code=0x99, lasts=200),
         arrived(at=120, device="a", read_from=70, read_before=115),
     )
 

@@ -58,7 +58,7 @@ class Backlog:
         self._pace = ReplayPace(output.mqtt.replay_rate)
         self._lanes: list[_Lane] = []
         self._offered: dict[int, int] = {}
-        """The ids that are on their way, or delivered and not yet confirmed, each with its offer's `after`."""
+        """The ids that are on their way or unconfirmed, each with its offer's `after`."""
         self._unconfirmed = 0
         self._to_read = Wakeup()
         self._held = HeldMessages(journal, self.cursor, retries, format, self._offered, self._to_read)

@@ -5,13 +5,15 @@ from collections.abc import Callable
 
 from edge.outputs.delivery.message import Attempt, Identity
 from edge.outputs.delivery.pace import Rate
+from edge.outputs.delivery.retry_queue import RetryQueue
 from edge.storage.journal.entries import Stream
 
 _SMALLEST_LIMIT = 512
 _FIRST_LIMIT_LASTS, _LONGEST_LIMIT_LASTS = 10.0, 3600.0
 _GUESS_LASTS, _GUESS_AGAIN_AFTER = 30.0, 600.0
-_CLOSES_WITHIN, _OVERRUNS_WITHIN = 30.0, 60.0
-_OVERRUNS_OF_ONE_DEVICE = 3
+_DEVICES_FOR_A_LIMIT = 3
+_CLOSES_WITHIN, _RELATED_WITHIN = 30.0, 120.0
+_DEVICE_BURST = 0.3  # seconds' worth of messages
 _LEAST_BURST = 3
 
 
@@ -25,6 +27,8 @@ class SizeLimit:
         self._lasts = _FIRST_LIMIT_LASTS
         self._largest = 0
         """The largest packet that the broker has taken since something last failed."""
+        self._failed: set[str] = set()
+        """The devices that have failed in a row, each with a packet of a new size."""
         self._guesses: dict[Stream, tuple[float, float]] = {}
         """Each with the time at which it ends. It is infinite for a stream that fails in small parts too."""
 
@@ -41,6 +45,8 @@ class SizeLimit:
 
     def delivered(self, attempt: Attempt) -> None:
         message = attempt.message
+        if self._failed and self.is_new(attempt.size):
+            self._failed.clear()
         self._largest = max(self._largest, attempt.size)
         if self._limit and attempt.size > self._limit and not self.limit:
             self._limit, self._lasts = None, _FIRST_LIMIT_LASTS
@@ -75,6 +81,17 @@ class SizeLimit:
             self._learn(min(self._below(attempt.size), self.limit or attempt.size))
         return True
 
+    def is_common_cause(self, attempt: Attempt) -> bool:
+        """Its stream's first failure. Trying each in parts would take too long if many are too large."""
+        if not self.is_new(attempt.size) or attempt.message.expendable:
+            self._failed.clear()
+        elif attempt.size <= attempt.limit:
+            self._failed.add(attempt.message.stream[0])
+            if len(self._failed) >= _DEVICES_FOR_A_LIMIT:
+                self._learn(self._below(attempt.size))
+                return True
+        return False
+
     def guess_lower(self, attempt: Attempt) -> bool:
         """It keeps failing for no stated reason. Return whether its next try will be smaller."""
         stream, now = attempt.message.stream, self._clock()
@@ -99,56 +116,90 @@ class SizeLimit:
         self._limit, self._until = limit, self._clock() + self._lasts
 
 
-class RateLimit(Rate):
-    """Slows down after failures that a limit of the rate would explain, and gives up if that is no help."""
+class RateLimit:
+    """Slows down after failures that a limit of the rate would explain, and gives up if that is no help.
 
-    def __init__(self, limit: float | None, clock: Callable[[], float]) -> None:
-        super().__init__(limit)
+    While only one device's messages have failed, and others pass, that device alone is slowed down.
+    """
+
+    def __init__(self, limit: float | None, retries: RetryQueue, clock: Callable[[], float]) -> None:
+        self.shared = Rate(limit)
+        self._own: Rate | None = None
+        self._retries = retries
         self._clock = clock
+        self._devices: set[str] = set()
+        """Those whose messages have failed lately."""
+        self._others_pass = False
         self._trigger: Identity | None = None
         """The message that we last slowed down for, until it is delivered."""
-        self._device = ""
-        self._overruns = 0
-        """How many in a row have hit that device and no other."""
-        self._others_pass = False
-        self._put_off_at = self._closed_at = -math.inf
+        self._failed_at = self._closed_at = -math.inf
+
+    @property
+    def current(self) -> Rate:
+        return self._own or self.shared
+
+    def sent(self, device: str, now: float) -> None:
+        self.shared.sent(now)
+        if self._own and device in self._devices:
+            self._own.sent(now)
+            self._rest(device, self._own, now)
+
+    def taken(self, device: str, sent_at: float) -> None:
+        self.shared.taken(sent_at)
+        if device not in self._devices:
+            self._others_pass |= bool(device)
+        elif self._own:
+            self._own.taken(sent_at)
 
     def delivered(self, attempt: Attempt) -> None:
         if self._trigger and self._trigger == attempt.message.identity:
             self._trigger = None
-        self._others_pass |= attempt.message.stream[0] not in ("", self._device)
 
-    def put_off(self, attempt: Attempt) -> bool:
-        """Its first failure. Return False if the limit seems to be its device's, which must slow no other."""
-        now, device = self._clock(), attempt.message.stream[0]
-        if device != self._device or now > self._put_off_at + _OVERRUNS_WITHIN:
-            self._device, self._overruns, self._others_pass = device, 0, False
-        self._put_off_at = now
-        if self._overruns >= _OVERRUNS_OF_ONE_DEVICE and self._others_pass:
-            self.forget()
-            return False
-        if self.overrun(attempt.sent_at, now):
-            self._trigger, self._overruns = attempt.message.identity, self._overruns + 1
-        return True
+    def put_off(self, attempt: Attempt) -> None:
+        """Its first failure."""
+        self._note_failure(attempt)
+        if self._slow_down(attempt):
+            self._trigger = attempt.message.identity
 
     def failed_again(self, attempt: Attempt) -> None:
         if self._trigger == attempt.message.identity:
             self._trigger = None
-            self.forget()
+            self.current.forget()
 
-    def closed(self, oldest: Attempt, *, said: bool, is_retry: bool) -> bool:
+    def closed(self, oldest: Attempt, *, said: bool) -> bool:
         """Return whether we slow down. Unless the broker has `said` so, it takes two closes in a row.
 
         The oldest message at the first must have been delivered since, or it may as well be the cause.
         """
-        now = self._clock()
-        if self.is_on_trial(oldest.sent_at):
-            self.forget()
-            self._closed_at = -math.inf
+        now, message = self._clock(), oldest.message
+        if no_help := self.current.is_on_trial(oldest.sent_at):
+            self.current.forget()
+        if message.expendable or self._retries.is_retry(message):
             return False
-        if is_retry or oldest.message.expendable:
-            return False
+        self._note_failure(oldest)
         twice = now < self._closed_at + _CLOSES_WITHIN and self._trigger is None
-        self._closed_at, self._trigger = now, oldest.message.identity
-        likely = said or (twice and self.taken_before(oldest.sent_at) >= _LEAST_BURST)
-        return likely and self.overrun(oldest.sent_at, now)
+        self._closed_at, self._trigger = now, message.identity
+        likely = said or (twice and self.shared.taken_before(oldest.sent_at) >= _LEAST_BURST)
+        return likely and not no_help and self._slow_down(oldest)
+
+    def _note_failure(self, attempt: Attempt) -> None:
+        if (now := self._clock()) > self._failed_at + _RELATED_WITHIN:
+            self._devices, self._own = set(), None
+        if (device := attempt.message.stream[0]) not in self._devices:
+            self._devices.add(device)
+            self._own, self._others_pass = None, False
+        elif len(self._devices) == 1 and self._others_pass and attempt.sent_at > self._failed_at:
+            self._own = self._own or Rate(None)
+            self.shared.forget()
+        self._failed_at = now
+
+    def _slow_down(self, attempt: Attempt) -> bool:
+        slowed = self.current.overrun(attempt.sent_at, now := self._clock())
+        if self._own:
+            self._rest(attempt.message.stream[0], self._own, now)
+        return slowed
+
+    def _rest(self, device: str, rate: Rate, now: float) -> None:
+        """Its messages are held meanwhile, since the others would otherwise wait behind them."""
+        if (until := rate.wait(now)) and until > now + _DEVICE_BURST:
+            self._retries.rest_device(device, until)

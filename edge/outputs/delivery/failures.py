@@ -34,7 +34,7 @@ class Failures:
     ) -> None:
         self.retries = retries
         self.size = SizeLimit(clock)
-        self.rate = RateLimit(output.mqtt.max_rate, clock)
+        self.rate = RateLimit(output.mqtt.max_rate, retries, clock)
         self.patience = _FIRST_PATIENCE
         """How long an answer may take once the broker has shown that it has read the message."""
         self._output = output
@@ -54,7 +54,7 @@ class Failures:
     def answered_late(self) -> None:
         """What we took for ignored was only slow."""
         self.patience = min(2 * self.patience, _MOST_PATIENCE)
-        self.rate.forget()
+        self.rate.current.forget()
 
     def unsendable(self, attempt: Attempt, room: int) -> Outcome:
         self._state.refused += 1
@@ -108,11 +108,10 @@ class Failures:
             return Outcome.RETURNED
         if not attempt.subscribes and self.retries.put_off(message):
             self.size.doubt()
-            if message.expendable:
-                return Outcome.RETURNED
-            if self.rate.put_off(attempt):
+            if not message.expendable:
+                self.rate.put_off(attempt)
                 self._report_rate(f"the broker {what}, probably because of a rate limit or a quota")
-                return Outcome.RETURNED
+            return Outcome.RETURNED
         self.rate.failed_again(attempt)
         reason = f"the broker puts it off ({_words(code)})" if code else "the broker does not answer"
         if self._pause(attempt, reason, Cost.NOTHING if code else Cost.TIME):
@@ -138,6 +137,8 @@ class Failures:
             return None
         if retry.failures == 1 and not (stated and cost is Cost.NOTHING):
             retries.pause_device(message.stream)
+            if cost is not Cost.NOTHING and self.size.is_common_cause(attempt):
+                self._report_size(attempt, f"large messages keep failing, such as {_named(attempt)}")
         if stated or retry.singled_out or retry.failures >= _VARY_AFTER:
             if cost is not Cost.NOTHING and not attempt.subscribes and self.size.guess_lower(attempt):
                 retries.retry_soon(message.stream)
@@ -150,9 +151,9 @@ class Failures:
 
     def _guess_rate(self, oldest: Attempt, code: int | None) -> None:
         said = code in _TOO_FAST
-        if self.rate.closed(oldest, said=said, is_retry=self.retries.is_retry(oldest.message)):
-            why = f" ({_words(code)})" if said else " twice, which a rate limit would explain"
-            self._report_rate(f"the connection was closed while we were sending{why}")
+        if self.rate.closed(oldest, said=said):
+            why = _words(code) if said else "it may be a rate limit"
+            self._report_rate(f"the connection keeps being closed while we send ({why})")
 
     def _report_size(self, attempt: Attempt, text: str) -> None:
         self._log(
@@ -162,7 +163,8 @@ class Failures:
         )
 
     def _report_rate(self, text: str) -> None:
-        pace = f"at {self.rate.learnt:.0f} publishes a second" if self.rate.learnt else "after a pause"
+        learnt = self.rate.current.learnt
+        pace = f"at {learnt:.0f} publishes a second" if learnt else "after a pause"
         self._log(
             "rate",
             f"{text}. We send it again and go on {pace}. "

@@ -59,6 +59,8 @@ class _Progress:
     unanswered: int = 0
     failed: int = 0
     """The id of the furthest message that has failed."""
+    tried_to: int = 0
+    """The same, but it does not start again with each pass."""
     detours: int = 0
     all_sent: bool = False
     """They are only held still because a primary host has not confirmed them."""
@@ -167,6 +169,9 @@ class HeldMessages:
         progress.unanswered -= 1
         if outcome is Outcome.HELD and not (current and current.newest_only):
             progress.failed = max(progress.failed, number)
+            if progress.tried_to < number < self._cursor.delivered.get(stream, 0):
+                self._retries.has_untried(stream)
+            progress.tried_to = max(progress.tried_to, number)
         if current is None:
             return
         if outcome is Outcome.DELIVERED:

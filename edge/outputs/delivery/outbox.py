@@ -33,6 +33,8 @@ class Outbox(Generic[T]):
         self._first: OrderedDict[T, bool] = OrderedDict()
         """Items that were returned or held, and go before the unsent. Each says whether it was held."""
         self._unsent: OrderedDict[T, bool] = OrderedDict()
+        self._returned: list[T] = []
+        """Those that have come back since the last `take`, and then move to the front in their order."""
         self._sent: dict[T, tuple[Stream, bool, _Since]] = {}
         self._held: dict[Stream, OrderedDict[T, None]] = {}
         self._look_at = 0.0
@@ -83,6 +85,9 @@ class Outbox(Generic[T]):
 
     def take(self) -> tuple[T, bool] | None:
         """The next item, and whether it was held."""
+        while self._returned:
+            if (item := self._returned.pop()) in self._first:
+                self._first.move_to_end(item, last=False)
         if self._held:
             self._retry_held()
         while queue := self._first or self._unsent:
@@ -105,6 +110,7 @@ class Outbox(Generic[T]):
             self._held[stream].move_to_end(item, last=False)
         elif outcome is Outcome.RETURNED or since is _Since.ADDED:
             self._first[item] = held and outcome is Outcome.RETURNED
+            self._returned.append(item)
         return outcome is Outcome.DELIVERED and since is _Since.NOTHING
 
     def _note(self, item: T, since: _Since) -> None:

@@ -5,7 +5,8 @@ from collections import deque
 
 _BURST = 0.05  # of a second's worth
 _RETREAT, _ADVANCE, _ADVANCE_EVERY = 0.8, 1.25, 2.0
-_FIRST_HOLD, _LONGEST_HOLD = 5.0, 60.0
+_CAREFUL_ADVANCES = 3  # by then the old limit has evidently gone
+_FIRST_HOLD, _LONGEST_HOLD = 5.0, 40.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 1.0, 10.0
 _FORGET_AFTER = 600.0
 _LEAST_WINDOW, _FIRST_WINDOW, _MOST_WINDOW = 2048, 8192, 256 * 1024
@@ -38,6 +39,7 @@ class Rate:
         self._slowed_at = -math.inf
         self._hold = _FIRST_HOLD
         self._advance_at = math.inf
+        self._advances = 0
         self._binding = False
 
     @property
@@ -73,7 +75,9 @@ class Rate:
         """A publish was dropped or put off. False if it was sent before we last slowed down for another."""
         if sent_at < self._slowed_at:
             return False
-        self._hold = min(2 * self._hold, _LONGEST_HOLD) if self.learnt else _FIRST_HOLD
+        if not self.is_on_trial(sent_at):
+            self._hold = min(2 * self._hold, _LONGEST_HOLD) if self.learnt else _FIRST_HOLD
+        self._advances = 0
         self._slowed_at, self._paused_until = now, now + self._pause
         self._pause = min(2 * self._pause, _LONGEST_PAUSE)
         # A broker that took nothing has not told us its rate, and only gets the pause.
@@ -92,7 +96,8 @@ class Rate:
         if now > self._slowed_at + _FORGET_AFTER:
             self.learnt = None
         elif self._binding:
-            self.learnt *= _ADVANCE
+            self._advances += 1
+            self.learnt *= _ADVANCE if self._advances <= _CAREFUL_ADVANCES else 2
         self._advance_at, self._binding = now + _ADVANCE_EVERY, False
 
 

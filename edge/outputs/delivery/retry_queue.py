@@ -96,11 +96,17 @@ class RetryQueue:
         self._devices: dict[str, _Device] = {}
         self._suspects: dict[Identity, float] = {}
         """Each with its window, which has no limit unless it was unanswered when a connection ended."""
+        self._resting = ("", -math.inf)
         self._between = Backoff()
         self._failed_at = self._delivered_at = -math.inf
 
+    def __bool__(self) -> bool:
+        return bool(self._streams)
+
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         """For the stream's new messages, or for those that are held. None if they may be sent."""
+        if stream[0] == self._resting[0] and self._clock() < self._resting[1]:
+            return "the broker takes only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
             return retry.reason if self._clock() < max(retry.due, retry.turn) else None
         if (device := self._devices.get(stream[0])) and self._clock() < device.due:
@@ -185,6 +191,14 @@ class RetryQueue:
             device.pause = min(max(2 * device.pause, _LEAST_DEVICE_PAUSE), _USUAL_PAUSE)
             device.due = now + device.pause
 
+    def rest_device(self, device: str, until: float) -> None:
+        self._resting = (device, until)
+
+    def postpone(self, seconds: float) -> None:
+        """There was no connection for so long. A device's pause is for others to use, so it is extended."""
+        for device in self._devices.values():
+            device.due += seconds * (device.due > self._clock() - seconds)
+
     def retry_soon(self, stream: Stream, *, other_first: bool = False) -> None:
         """The next try will be another message or a smaller one, so the last failure says little about it."""
         retry = self._streams[stream]
@@ -192,7 +206,7 @@ class RetryQueue:
         retry.turn = retry.due + (0 if retry.cost is Cost.NOTHING else _FIRST_PAUSE / 2)
 
     def has_untried(self, stream: Stream) -> None:
-        """All of its held messages had failed, and now there is a new one behind them."""
+        """It has a held message that has not failed yet, and that may well pass."""
         if retry := self._streams.get(stream):
             soon = (now := self._clock()) + retry.new.grow(now, retry.cost)
             retry.due, retry.turn = min(retry.due, soon), min(retry.turn, soon)

@@ -68,8 +68,11 @@ class Sender:
         return not self._attempts
 
     async def run(self) -> None:
+        """Return when a new connection is needed. Raises ConnectionLost."""
         while self._connection.is_open:
             self._take_answers()
+            if self._unanswered.is_clogged:
+                return
             self._send_some()
             self._unanswered.watch()
             await self._wakeup.wait()
@@ -90,7 +93,7 @@ class Sender:
 
     async def say_last(self, packet: Packet) -> None:
         """After `run`: publish one more message, and wait until the broker has it."""
-        if when := self._failures.rate.wait(self._clock()):
+        if when := self._failures.rate.shared.wait(self._clock()):
             await asyncio.sleep(when - self._clock())
         said = asyncio.Event()
         if not self._connection.send(packet, lambda _: said.set()):
@@ -112,7 +115,7 @@ class Sender:
         """Return whether there may be more to do at once."""
         if not self._connection.is_open:
             return False
-        if when := self._failures.rate.wait(self._clock()):
+        if when := self._failures.rate.shared.wait(self._clock()):
             self._wakeup.at(when)
             return False
         if self._narrow and self._flying >= min(each.window for each in self._narrow):
@@ -171,7 +174,7 @@ class Sender:
             if attempt.window == 1 and (self._flying or not self._unanswered.is_path_alive()):
                 return False
             # The first of its size goes alone, so that nothing has overtaken it if it must be divided.
-            if message.alone or failures.size.is_new(size):
+            if message.alone or (attempt is self._current and failures.size.is_new(size)):
                 attempt.window = 1
         is_urgent, others = attempt is self._urgent, self._flying - bool(attempt.unanswered)
         if others >= attempt.window or not self._unanswered.has_room(packet, urgent=is_urgent):
@@ -186,7 +189,7 @@ class Sender:
         if packet.payload is None:
             attempt.subscribes = True
         else:
-            failures.rate.sent(now)
+            failures.rate.sent(message.stream[0], now)
             self._ahead = self._ahead + 1 if is_urgent else max(0, self._ahead - 1)
             packet = packet._replace(payload=message.seal(packet.payload)) if message.seal else packet
         self._unanswered.send(attempt, packet, size)

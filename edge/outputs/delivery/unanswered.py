@@ -52,6 +52,11 @@ class Unanswered:
         self._ignored = 0
         self._oldest_answered_at = 0.0
 
+    @property
+    def is_clogged(self) -> bool:
+        """Whether ignored packets take up so many places that a new connection is needed."""
+        return self._ignored >= min(_MOST_IGNORED, max(1, self._connection.most_in_flight // 2))
+
     def has_room(self, packet: Packet | None = None, *, urgent: bool = False) -> bool:
         connection, most = self._connection, _MOST_UNPROVEN
         if packet and packet.qos and connection.qos:
@@ -91,11 +96,6 @@ class Unanswered:
     def watch(self) -> None:
         """A packet is ignored only if a ping behind it is answered. Until then it may be an outage."""
         self._just_answered = False
-        if self._ignored >= min(_MOST_IGNORED, max(1, self._connection.most_in_flight // 2)):
-            self._connection.close(
-                with_will=False, reason="we connect again to get rid of unanswered messages"
-            )
-            return
         if (oldest := next(iter(self._packets), None)) is None or not oldest.gets_answer:
             return
         now = self._clock()
@@ -140,7 +140,7 @@ class Unanswered:
         if sent.size:
             self._window.answered(sent.size, now - sent.at)
             if code < 0x80 and not sent.attempt.subscribes:
-                self._failures.rate.taken(sent.at)
+                self._failures.rate.taken(sent.attempt.message.stream[0], sent.at)
         self._remove(sent, code)
 
     def _remove(self, sent: _Sent, code: int | None) -> None:
