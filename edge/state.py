@@ -104,7 +104,7 @@ class OutputState:
     held: Mapping[str, tuple[int, str]] = field(default_factory=dict)
     """For each thing that is set aside, in words: how many messages, and why."""
     stalled_since: float | None = None
-    """On the monotonic clock: since when it has had something to send, and has delivered nothing."""
+    """On the monotonic clock: since when it has had data to deliver, and has delivered none."""
     max_rate: float | None = None
     max_packet: int | None = None
     """The limit that we have learnt, if any."""

@@ -1,5 +1,6 @@
 import ast
 import re
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -17,6 +18,13 @@ ORDER = [
     "edge.config",
     "edge.polling",
     "edge.commands",
+    "edge.outputs.outputs",
+    "edge.outputs.recorder",
+    "edge.outputs.uplink",
+    "edge.outputs.platforms",
+    "edge.outputs.formats",
+    "edge.outputs.delivery",
+    "edge.outputs.mqtt",
     "edge.outputs",
     "edge.web",
     "edge.storage",
@@ -72,6 +80,17 @@ def allowed(one, other):
 
 def test_imports_only_point_down():
     assert [pair for pair in imports() if not allowed(*pair)] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {}
+    for module, name in imports():
+        # The name is a file's, or that of something in a file.
+        files = (f"{each}{end}" for each in (name, name.rpartition(".")[0]) for end in ("", ".__init__"))
+        if found := next((each for each in files if (ROOT / f"{each.replace('.', '/')}.py").exists()), None):
+            graph.setdefault(module, set()).add(found)
+    assert "edge.outputs.settings" in graph["edge.outputs.output"]
+    TopologicalSorter(graph).prepare()
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ _OF_AN_OUTPUT: tuple[tuple[_Family, str, str, Callable[[OutputState], float]], .
     (
         GaugeMetricFamily,
         "stalled_seconds",
-        "How long it has been connected with work, and has delivered nothing",
+        "How long it has had data to deliver, and has delivered none",
         lambda state: state.stalled_for,
     ),
     (

@@ -83,6 +83,9 @@ tests:
       - {series: 'plc_edge_output_up{job="j", instance="i", output="cloud"}', values: 0+0x10}
       - {series: 'plc_edge_output_up{job="j", instance="i", output="main"}', values: 0+0x10}
       - {series: 'plc_edge_output_stalled_seconds{job="j", instance="i", output="main"}', values: 0+60x10}
+      - {series: 'plc_edge_output_stalled_seconds{job="j", instance="i", output="cloud"}', values: 0+60x10}
+      - {series: 'plc_edge_output_connections_total{job="j", instance="i", output="main"}', values: 0+9x10}
+      - {series: 'plc_edge_output_connections_total{job="j", instance="i", output="cloud"}', values: 1+0x10}
       - {series: 'plc_edge_output_held_messages{job="j", instance="i", output="main"}', values: 3 0 1+0x10}
     alert_rule_test:
       - eval_time: 3m
@@ -95,7 +98,7 @@ tests:
         alertname: PlcEdgeOutputStalled
         exp_alerts:
           - exp_labels: {job: j, instance: i, output: main, severity: warning}
-            exp_annotations: {summary: "Output main of i is connected, but delivers nothing."}
+            exp_annotations: {summary: "Output main of i reaches its broker, but delivers no data."}
       - {eval_time: 6m, alertname: PlcEdgeMessagesHeld, exp_alerts: []}
       - eval_time: 8m
         alertname: PlcEdgeMessagesHeld

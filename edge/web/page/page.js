@@ -55,6 +55,12 @@ function sparkline(points) {
   };
 }
 
+function connectionOf({ up, stalled_for }) {
+  const stall = stalled_for > 10 && `no progress for ${span(stalled_for * 1000)}`;
+  if (!up) return [stall ? `not connected, ${stall}` : "not connected", "bad"];
+  return stall ? [stall, "warn"] : ["connected", "good"];
+}
+
 function showOutputs(outputs) {
   const down = outputs.filter((output) => !output.up);
   const one = outputs.length === 1 && `${down.length ? "not connected to" : "connected to"} ${outputs[0].url}`;
@@ -62,7 +68,7 @@ function showOutputs(outputs) {
   set(byId("broker"), one || `${outputs.length - down.length} of ${outputs.length} connected`, down.length ? "bad" : troubled ? "warn" : "good");
   fill("outputs", outputs.map((output) => [
     output.name,
-    !output.up ? ["not connected", "bad"] : output.stalled_for > 10 ? [`no progress for ${span(output.stalled_for * 1000)}`, "warn"] : ["connected", "good"],
+    connectionOf(output),
     [output.url, "code"],
     output.commands ? "yes" : ["no", "dim"],
     [output.waiting.toLocaleString("en") + (output.dropped ? `, ${output.dropped.toLocaleString("en")} dropped` : ""), output.dropped ? "number bad" : "number"],

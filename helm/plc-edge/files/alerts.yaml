@@ -34,10 +34,13 @@ groups:
         annotations:
           summary: "Output {{ $labels.output }} of {{ $labels.instance }} has no broker. Its data waits in the journal."
       - alert: PlcEdgeOutputStalled
-        expr: plc_edge_output_stalled_seconds{job=~".+"} > 120
+        # A broker that is simply away has an alert of its own.
+        expr: >-
+          plc_edge_output_stalled_seconds{job=~".+"} > 120
+          unless (plc_edge_output_up == 0 and changes(plc_edge_output_connections_total[2m]) == 0)
         labels: {severity: warning}
         annotations:
-          summary: "Output {{ $labels.output }} of {{ $labels.instance }} is connected, but delivers nothing."
+          summary: "Output {{ $labels.output }} of {{ $labels.instance }} reaches its broker, but delivers no data."
       - alert: PlcEdgeMessagesHeld
         expr: plc_edge_output_held_messages{job=~".+"} > 0
         for: 5m
