@@ -9,9 +9,12 @@ import json
 import time
 
 import pytest
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 
 from tests.support.broker import Listener, Relay, free_port, tcp_server, until
 from tests.support.contract import check_contract
+from tests.support.false_clock import FalseClock
 from tests.support.mqtt_server import CLOSE, IGNORE, MqttServer, PerSecond
 from tests.support.sparkplug import Host
 
@@ -33,6 +36,11 @@ async def proxy(plant):
 def sparkplug(plant):
     plant.config["mqtt"]["format"], plant.config["sparkplug"] = "sparkplug", {"group": "g"}
     return Host(plant.mqtt)
+
+
+async def flows(plant, device="d"):
+    """Wait for a few messages that are newer than all so far."""
+    await plant.all_arrive(max(plant.numbers(device), default=0) + 3, device)
 
 
 async def history_arrives(host, count, device="d"):
@@ -77,6 +85,17 @@ async def test_a_broker_that_ignores_what_is_too_fast_is_noticed_and_gets_everyt
     assert await plant.metric(HELD) == 0
 
 
+async def test_we_slow_down_for_a_broker_that_closes_above_a_rate(plant, proxy):
+    rate = PerSecond(20)
+    proxy.on_publish = lambda *_: CLOSE if rate.exceeded() else None
+    await plant.fill_journal(70)
+    await plant.add("d", "mewtocol", TAGS)
+    await plant.start()
+    await plant.all_arrive(71)
+    assert "mqtt.max_rate" in await plant.logged("rate limit")
+    assert await plant.metric(HELD, at_most=0) == 0
+
+
 async def test_max_rate_covers_sparkplug_where_a_discard_cannot_be_seen(plant, proxy):
     rate, host = PerSecond(100), sparkplug(plant)
     proxy.on_publish = lambda *_: IGNORE if rate.exceeded() else None
@@ -113,6 +132,68 @@ async def test_what_is_too_large_goes_in_parts_and_what_fits_stays_whole(plant, 
     assert "plc/n/big/meta" in await plant.logged("bytes") and "another instance" not in plant.log
 
 
+async def test_a_meta_is_divided_again_until_all_of_its_parts_fit(plant):
+    await plant.restart_broker("max_packet_size 2000")
+    plant.config["mqtt"]["version"] = "3.1.1"
+    await plant.add("big", "mewtocol", many(60))
+    await plant.add("d", "mewtocol", TAGS, publish="always")
+    await plant.start()
+
+    def described():
+        metas = (each for each in plant.mqtt.messages if "/big/meta" in each.topic and each.payload)
+        return {tag for each in metas for tag in json.loads(each.payload)["tags"]}
+
+    await until(lambda: len(described()) == 60, lambda: plant.log)
+    await flows(plant)
+    assert "plc/n/big/meta" in await plant.logged("mqtt.max_message")
+
+
+async def test_a_broker_that_acknowledges_and_discards_holds_nothing_up_and_max_message_mends_it(plant):
+    await plant.restart_broker("message_size_limit 2000")
+    plant.config["mqtt"]["version"] = "3.1.1"
+    await plant.add("big", "mewtocol", many(300))
+    await plant.add("d", "mewtocol", TAGS)
+    await plant.start()
+    await plant.expect_state("big", online=True)
+    await plant.expect("d", a=0)
+    await plant.metric("journal_messages", at_most=0)
+    assert not plant.mqtt.payloads("plc/n/big/meta") and not plant.values("big")
+    assert (await plant.metric("broker_refusals_total"), await plant.metric(HELD)) == (0, 0)
+    plant.config["mqtt"]["max_message"] = 2000
+    plant.reload()
+    assert (await plant.mqtt.wait("plc/n/big/meta"))["parts"] > 1
+
+
+async def test_a_refusal_that_would_quote_too_long_a_name_is_shortened(plant):
+    """The command just fits the broker's limit, and a result with all of the name would not."""
+    await plant.restart_broker("max_packet_size 8192")
+    await plant.add("d", "mewtocol", TAGS, publish="always")
+    await plant.start()
+    plant.mqtt.publish("plc/n/d/cmd/write", json.dumps({"values": {"x" * 8119: 1}}))
+    error = (await plant.mqtt.wait("plc/n/d/result"))["error"]
+    assert error["code"] == "unknown_tag" and "x … x" in error["message"]
+    await flows(plant)
+    assert await plant.metric("broker_connections_total") == 1
+
+
+async def test_an_answer_on_a_topic_with_too_many_levels_is_given_up_and_the_next_is_sent(plant):
+    def ask(topic):
+        properties = Properties(PacketTypes.PUBLISH)
+        properties.ResponseTopic = topic
+        plant.mqtt.publish("plc/n/d/cmd/read", "{}", properties=properties)
+
+    await plant.add("d", "mewtocol", TAGS, publish="always")
+    await plant.start()
+    ask("/".join("r" * 251))
+    assert "r/r/r/" in await plant.logged("That answer is given up")
+    await flows(plant)
+    connections = await plant.metric("broker_connections_total")
+    ask("app/answers")
+    assert (await plant.mqtt.wait("app/answers"))["values"] == {"a": 0}
+    await flows(plant)
+    assert (await plant.metric("broker_connections_total"), await plant.metric(HELD)) == (connections, 0)
+
+
 async def test_parts_that_are_no_longer_needed_are_cleared_after_a_restart_too(plant):
     plant.config["mqtt"]["max_message"] = "1KiB"
     plc = await plant.add("d", "mewtocol", many(40))
@@ -139,7 +220,8 @@ async def test_the_data_of_a_device_whose_birth_is_too_large_is_kept_while_the_o
     await plant.metric(HELD, at_least=5)
     plc.set("DT0", 7)
     await host.live("a", 7)
-    assert not host.seen(device="big") and "DBIRTH/n/big" in plant.log
+    await plant.logged("DBIRTH/n/big")
+    assert not host.seen(device="big")
     await plant.restart_broker()
     await plant.metric("journal_messages", at_most=0)
     assert await plant.metric(HELD, at_most=0) == 0
@@ -178,6 +260,33 @@ async def test_denied_data_is_held_and_goes_in_order_once_it_is_allowed(plant, p
     proxy.on_publish = lambda *_: None
     await plant.all_arrive(int(held) + 20)
     assert await plant.metric(HELD, at_most=0) == 0
+
+
+async def test_a_disconnect_of_two_bytes_for_one_topic_is_read_and_the_others_flow(plant, proxy):
+    proxy.on_publish = lambda client, each: client.disconnect(0x87) if each.topic == "plc/n/d/data" else None
+    await plant.add("d", "mewtocol", TAGS, publish="always")
+    await plant.add("e", "mewtocol", TAGS, publish="always")
+    await plant.start()
+    await plant.logged("it closed the connection (not authorized)")
+    assert "plc/n/d/data" in await plant.logged("set aside")
+    await plant.metric(HELD, at_least=1)
+    await flows(plant, "e")
+
+
+async def test_a_minute_without_delivery_is_logged_with_its_cause(plant, proxy):
+    clock, stalled = FalseClock(plant.directory, monotonic=True), 'output_stalled_seconds{output="main"}'
+    proxy.on_publish = lambda _, message: 0x87 if message.topic == "plc/n/d/data" else None
+    plant.config["mqtt"]["keepalive"] = "10m"
+    await plant.add("d", "mewtocol", TAGS, publish="always")
+    await plant.start(env=clock.environment)
+    await plant.metric(stalled, at_least=0.001)
+    assert "stalled" not in plant.log
+    clock.set_ahead(60)
+    line = await plant.logged("delivery is stalled: no data has been delivered for")
+    assert "ERROR" in line and "plc/n/d/data: not authorized" in line
+    await plant.metric(stalled, at_least=60)
+    proxy.on_publish = lambda *_: None
+    await plant.metric(stalled, at_most=0)
 
 
 async def test_one_message_that_is_refused_stops_no_other_of_its_device(plant, proxy):

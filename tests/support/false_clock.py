@@ -5,7 +5,8 @@ from pathlib import Path
 
 
 class FalseClock:
-    def __init__(self, directory):
+    def __init__(self, directory, *, monotonic=False):
+        """With `monotonic`, that clock moves too, so that setting it ahead lets time pass."""
         found = [
             file
             for folder in ("lib*", "lib/*")
@@ -17,7 +18,7 @@ class FalseClock:
             "LD_PRELOAD": str(found[0]),
             "FAKETIME_TIMESTAMP_FILE": str(self._file),
             "FAKETIME_NO_CACHE": "1",
-            "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+            "FAKETIME_DONT_FAKE_MONOTONIC": "0" if monotonic else "1",
             "FAKETIME_FORCE_MONOTONIC_FIX": "0",
             "NO_FAKE_STAT": "1",
         }

@@ -47,6 +47,11 @@ class Client:
     def push(self, topic, payload):
         self.writer.write(packet(0x30, text(topic) + b"\0" * self.version5 + payload))
 
+    def disconnect(self, code):
+        """Send a DISCONNECT of two bytes, a reason and no properties, and return the verdict for a rule."""
+        self.writer.write(packet(DISCONNECT << 4, bytes([code, 0])))
+        return CLOSE
+
 
 class PerSecond:
     """Counts over any one second."""
