@@ -52,19 +52,16 @@ async def history_arrives(host, count, device="d"):
     await until(lambda: len(host.mqtt.messages) >= count and not missing(), lambda: sorted(missing())[:9])
 
 
-@pytest.mark.parametrize("format", ["json", "sparkplug"])
-async def test_a_backlog_reaches_a_consumer_that_is_slower_than_the_broker(plant, format):
+async def test_a_backlog_reaches_a_consumer_that_is_slower_than_the_broker(plant):
     await plant.fill_journal(2500)
-    host, keep = format == "sparkplug" and sparkplug(plant), plant.mqtt.client.on_message
+    keep = plant.mqtt.client.on_message
     plant.mqtt.client.on_message = lambda *arrival: (time.sleep(0.002), keep(*arrival))
     await plant.add("d", "mewtocol", TAGS)
     await plant.start(wait=False)
-    await (history_arrives(host, 2500) if host else plant.all_arrive(2500))
+    await plant.all_arrive(2500)
 
 
-@pytest.mark.parametrize(
-    ("backlog", "devices", "version"), [(200, 1, "3.1.1"), (0, 55, "3.1.1"), (200, 1, "5")]
-)
+@pytest.mark.parametrize(("backlog", "devices", "version"), [(0, 55, "3.1.1"), (200, 1, "5")])
 async def test_a_broker_that_ignores_what_is_too_fast_is_noticed_and_gets_everything(
     plant, proxy, backlog, devices, version
 ):

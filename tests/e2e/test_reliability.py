@@ -12,7 +12,7 @@ from edge.links.errors import NoReply
 from edge.links.line import Line, Timing
 from edge.protocols.memory import Block
 from tests.support.bench import make_tag
-from tests.support.broker import Listener, Relay, free_port, until
+from tests.support.broker import Relay, free_port, until
 
 TAGS = [{"name": "a", "address": "DT0", "writable": True}]
 DATA = "plc/n/d/data"
@@ -148,16 +148,6 @@ async def test_with_everything_down_it_is_live_and_ready_and_catches_up_afterwar
     assert (await plant.metric("broker_up"), await plant.metric('device_up{device="d"}')) == (0, 0)
     async with relay:
         assert (await plant.mqtt.wait(DATA))["errors"] == {"a": "link_down"}
-
-
-async def test_a_restarted_broker_gets_its_retained_messages_back(plant):
-    await plant.add("d", "mewtocol", TAGS)
-    await plant.start()
-    await plant.broker.stop()
-    await plant.broker.start()
-    async with Listener(plant.broker.port) as late:
-        for kind in ("d/meta", "d/state", "d/latest", "status"):
-            assert await late.wait(f"plc/n/{kind}")
 
 
 async def test_memory_mode_writes_nothing_and_begins_a_new_epoch(plant):

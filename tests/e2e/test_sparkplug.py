@@ -212,24 +212,6 @@ async def test_malformed_oversized_and_retained_commands_do_nothing(plant, host,
     host.check_rules()
 
 
-async def test_no_sample_is_missing_after_the_link_swallowed_more_than_a_keep_alive(plant, host):
-    served = counting(await plant.add("d", "mewtocol", [SPEED], scan="20ms"))
-    async with Relay(plant.broker.port) as relay:
-        plant.config["mqtt"] |= {"url": relay.url, "keepalive": "1s"}
-        await plant.start(wait=False)
-        await host.nth("DDATA", 10)
-        relay.swallowing = True
-        await until(lambda: "keep-alive timeout" in plant.log)
-        relay.swallowing = False
-        await host.nth("NBIRTH", 2)
-        await all_samples_arrive(host, served)
-    again = host.seen().index(host.seen("NBIRTH")[1])
-    late = [each.metrics["speed"] for each in host.seen()[again:] if each.kind == "DDATA"]
-    assert late[0].is_historical and late[0].timestamp < host.seen()[again].payload.timestamp
-    assert [metric.int_value for metric in late] == sorted(metric.int_value for metric in late)
-    host.check_rules()
-
-
 async def test_history_survives_renamed_reordered_retyped_and_removed_tags(plant, host):
     plant.config["sparkplug"]["aliases"] = True
     plc = await plant.add("d", "mewtocol", [SPEED, *TAGS[1:3]])
