@@ -66,7 +66,7 @@ class _Chooser:
             scan,
             self._pick(0, 0.1, 0.3),
             "256KiB" if self._small_journal else "64MiB",
-            self._seed,
+            seed=self._seed,
         )
 
     def _chance(self, chance):

@@ -1,9 +1,10 @@
 """The JSON topics, with one retained topic for each tag in place of `data` and `latest`."""
 
-from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from heapq import heappop, heappush
+from itertools import count
 
 import orjson
 
@@ -34,7 +35,8 @@ class _Scan:
     """The topics that have not taken their values."""
 
 
-_Value = tuple[_Scan, Stream, bytes]
+_Value = tuple[int, _Scan, Stream, bytes]
+"""It begins with its place in line, which it keeps if it comes back."""
 
 
 class TagsPublisher(JsonPublisher):
@@ -45,8 +47,8 @@ class TagsPublisher(JsonPublisher):
 
     def __init__(self, output: Output, context: Context) -> None:
         super().__init__(output, context)
-        self._unsent: deque[_Value] = deque()
-        self._returned: deque[_Value] = deque()
+        self._unsent: list[_Value] = []
+        self._places = count()
         self._newest: dict[str, tuple[int, Stream, bytes]] = {}
         """For each topic: the newest message that it has been offered a value of, and that value."""
         self._outdated: dict[str, None] = {}
@@ -125,7 +127,7 @@ class TagsPublisher(JsonPublisher):
 
     def _next_data(self) -> Message | None:
         """A repeat must not overtake its original, which may be among those that wait here."""
-        if self._returned or self._unsent:
+        if self._unsent:
             return self._next_value()
         self._repeats_turn = not self._repeats_turn
         return (self._repeat() if self._repeats_turn else None) or self._next_value() or self._repeat()
@@ -146,8 +148,8 @@ class TagsPublisher(JsonPublisher):
 
     def _next_value(self) -> Message | None:
         while True:
-            if queue := self._returned or self._unsent:
-                scan, stream, payload = value = queue.popleft()
+            if self._unsent:
+                _, scan, stream, payload = value = heappop(self._unsent)
                 if self._retries.why_paused(stream, (offer := scan.offer).held):
                     self._value_done(value, False, Outcome.HELD)
                     continue
@@ -178,7 +180,7 @@ class TagsPublisher(JsonPublisher):
                 self._newest[topic] = (entry.id, stream, payload)
                 self._repeats.discard(stream)
                 self._outdated.pop(topic, None)
-            self._unsent.append((scan, stream, payload))
+            heappush(self._unsent, (next(self._places), scan, stream, payload))
         scan.left = len(self._unsent)
         if offer.paced:
             self.backlog.charge(scan.left)
@@ -186,9 +188,9 @@ class TagsPublisher(JsonPublisher):
             self._scan_done(scan)
 
     def _value_done(self, value: _Value, retained: bool, outcome: Outcome) -> None:
-        scan, (_, topic), _ = value
+        _, scan, (_, topic), _ = value
         if outcome is Outcome.RETURNED:
-            self._returned.append(value)
+            heappush(self._unsent, value)
             return
         if outcome is Outcome.HELD:
             scan.held.append(topic)
