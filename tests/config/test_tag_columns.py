@@ -322,3 +322,40 @@ def test_a_column_that_makes_sense_only_with_another_is_no_remark(read):
 def test_a_column_with_one_good_cell_is_no_remark(read):
     tags = read("name,address,writable,Pulse\na,R0,yes,2OOms\nb,R1,yes,200ms\nc,R2,yes,\n")
     assert [tag.writable for tag in tags.values()] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("heading", "address", "cell"),
+    [
+        ("pulse", "R0", "500"),
+        ("Pulse (ms)", "R0", "500"),
+        ("Pulse", "R0", "200 msec"),
+        ("Pulse", "R0", "0,5 s"),
+        ("Divisor", "DT0", "1.000"),
+        ("Max Value", "DT0", "1.500"),
+        ("Raw Low;Raw High;Eng Low;Eng High", "DT0", "0;4.000;0;100"),
+        ("Bit", "DT0", "17"),
+        ("Bit", "DT0", "bit 3"),
+        ("Bits", "DT0", "[7:4]"),
+        ("Bits", "DT0", "7-Apr"),
+        ("type;length;Layout", "DT0", "string;4;FP-WIN"),
+    ],
+)
+def test_a_value_that_is_badly_written_is_no_remark(read, heading, address, cell):
+    tags = read(f"name;address;writable;{heading}\na;{address};yes;{cell}\nb;DT9;yes\n")
+    assert [tag.writable for tag in tags.values()] == [False, True]
+    assert "list:2: " in read.warnings
+
+
+@pytest.mark.parametrize(
+    ("heading", "address", "cell"),
+    [
+        ("Pulse", "R0", "0"),
+        ("Pulse", "R0", "1 per litre"),
+        ("Layout", "DT0", "2"),
+        ("Min Value;Max Value", "R0", "0;1"),
+        ("Raw Low;Raw High;Eng Low;Eng High", "DT0", "0;0;0;0"),
+    ],
+)
+def test_a_number_that_could_not_change_its_tag_refuses_no_write(read, heading, address, cell):
+    assert read(f"name;address;writable;{heading}\na;{address};yes;{cell}\n")["a"].writable

@@ -8,7 +8,7 @@ from functools import partial
 from edge.config.document import Map
 from edge.config.problems import Findings
 from edge.config.settings import TYPE_ALIASES, ListSettings, TagSettings, fold
-from edge.config.tag_lists import cells, exports
+from edge.config.tag_lists import cells, exports, readings
 from edge.config.tag_lists.columns import ENDS, Column, Columns
 from edge.config.tag_lists.exports import Skipped
 from edge.config.tag_lists.header import IsAddress
@@ -97,7 +97,7 @@ class Entries:
         return entries
 
     def _remarks(self, rows: Sequence[tuple[Map, Sequence[str]]]) -> list[Column]:
-        """The unconfirmed columns that have no cell with which its row makes a tag.
+        """The unconfirmed columns that have no cell with which its row makes a tag, even if better written.
 
         A cell may need another, as a layout needs a type. A column of types is known by its cells already.
         """
@@ -115,13 +115,21 @@ class Entries:
         for row, texts in rows:
             filled = (self._text(texts, column.key) for column in group)
             if any(text and not cells.is_placeholder(text) for text in filled):
-                trial = Map(row.line)
-                trial.update(row)
-                with suppress(ValueError, Skipped):
-                    entry = self._converted(self._cells(trial, beside + group, texts))
-                    entry.keys.pop("count", None)  # ranges are not built until they have been counted
-                    if self._builds(entry):
-                        return True
+                mended = list(texts)
+                for column in (each for each in group if each.index < len(texts)):
+                    mended[column.index] = readings.stand_in(str(column.key), texts[column.index])
+                tries = [texts] if mended == list(texts) else [texts, mended]
+                if any(self._is_built(row, beside + group, each) for each in tries):
+                    return True
+        return False
+
+    def _is_built(self, row: Map, columns: Sequence[Column], texts: Sequence[str]) -> bool:
+        trial = Map(row.line)
+        trial.update(row)
+        with suppress(ValueError, Skipped):
+            entry = self._converted(self._cells(trial, columns, texts))
+            entry.keys.pop("count", None)  # ranges are not built until they have been counted
+            return self._builds(entry)
         return False
 
     def _entry(self, row: Map, texts: Sequence[str]) -> TagEntry:

@@ -23,6 +23,19 @@ _TABLES = {
         ("0", 1, "coils?|コイル|线圈"),
     )
 }
+_A_NUMBER = r"(?=.*[1-9])[-+−]?[\d.,'’]+"
+_SOME_BITS = r"[(\[]?(bits?|b)?\d+(\W+\d+)*[)\]]?|\d+\W[a-z]{3}|[a-z]{3}\W\d+|\d+月\d+日"  # or made a date
+# For each key, what a cell looks like that is meant as its value, and a value that is well written.
+_ATTEMPTS = {
+    "pulse": (rf"{_A_NUMBER}((m|milli)?s(ec\w*|ek\w*)?|min\w*|(ミリ|毫|m)?秒)?\.?", "1s"),
+    "layout": (r"fp.?win.*", "fpwin"),
+    "bit": (_SOME_BITS, "1"),
+    "bits": (_SOME_BITS, "1"),
+    **dict.fromkeys(
+        ("scale", "divisor", "decimals", "offset", "max", "raw_high", "scaled_high"), (_A_NUMBER, "2")
+    ),
+    **dict.fromkeys(("min", "raw_low", "scaled_low"), (_A_NUMBER, "0")),
+}
 _IN_WORDS = {
     "table": "the Modbus table, to check the addresses against",
     "scale": "a factor that multiplies the raw value",
@@ -46,6 +59,12 @@ def numbers(texts: Sequence[str]) -> list[float]:
         with suppress(ValueError):
             found.append(float(cells.factor(text, None)))
     return found if 2 * len(found) > len(texts) else []
+
+
+def stand_in(key: str, text: str) -> str:
+    """For a cell that is meant as a value, such as a pulse with no unit, one that can be read."""
+    pattern, value = _ATTEMPTS.get(key, ("", text))
+    return value if re.fullmatch(pattern, fold(text)) else text
 
 
 def changes_nothing(heading: str, texts: Sequence[str]) -> bool:
