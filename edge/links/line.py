@@ -63,7 +63,10 @@ class Line:
         self.may_resend = True
         """Whether a changing frame may go again if the device says that it was too busy to act."""
         self.interrupt: asyncio.Event | None = None
-        """Once it is set, no further changing frame is sent. A frame that has been sent gets its reply."""
+        """Once it is set, no changing frame is sent, and others only if there is a change to look at.
+
+        A frame that has been sent gets its reply.
+        """
         self.confirmed = 0
         """Changing frames that the device confirmed."""
         self.unsure = 0
@@ -114,7 +117,16 @@ class Line:
             self._channel, self._timing, self.memory, read_only=self.read_only, on_reply=self._on_reply
         )
 
-    def raise_if_interrupted(self) -> None:
+    async def prepare_to_change(self) -> None:
+        """Before a frame that an interrupt must hold back, though it does not count as a change."""
+        if self.interrupt:
+            timing = self._timing
+            await first_of(
+                self.interrupt.wait(), self._channel.ready(timing.timeout, timing.quiet, timing.gap)
+            )
+            self._raise_if_interrupted()
+
+    def _raise_if_interrupted(self) -> None:
         if self.interrupt and self.interrupt.is_set():
             raise Interrupted("the command was interrupted")
 
@@ -138,13 +150,16 @@ class Line:
         channel, timing = self._channel, self._timing
         if changes and self.read_only:
             raise ReadOnly("this would change the device, and changes are switched off")
+        interrupt = self.interrupt
+        if interrupt and not changes and (follow_up or self.confirmed or self.unsure):
+            interrupt = None
         if follow_up and timing.gap:
             await asyncio.sleep(timing.gap)
         elif not follow_up and (timing.gap or not channel.is_ready()):
             ready = channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
-            await (first_of(self.interrupt.wait(), ready) if changes and self.interrupt else ready)
-        if changes:
-            self.raise_if_interrupted()
+            await (first_of(interrupt.wait(), ready) if interrupt else ready)
+        if interrupt:
+            self._raise_if_interrupted()
         began = self._clock()
         if changes and began > self._deadline and not (self.confirmed or self.unsure):
             raise Expired("the command expired while it waited for the link")

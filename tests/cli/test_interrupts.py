@@ -87,6 +87,38 @@ async def test_a_sharp_write_permit_is_not_raised_after_a_signal(plant):
     assert (code, len(requests)) == (2, 1)
 
 
+async def test_a_sharp_write_permit_is_not_raised_after_a_signal_in_the_gap_before_it(plant):
+    plc = await plant.add("d", "sharp-jw", [SPEED | {"address": "09000"}], gap="2s")
+    requests = plc.record()
+    process = await spawn(plant, "write", "speed=5")
+    await until(lambda: plant.log.count("waiting for the link") == 2, lambda: plant.log)
+    process.send_signal(signal.SIGINT)
+    await process.communicate()
+    assert (process.returncode, len(requests)) == (2, 1)
+    assert "owed" not in plant.log
+
+
+async def test_a_sharp_write_permit_that_was_raised_is_put_back_after_a_signal(plant):
+    plc = await plant.add("d", "sharp-jw", [SPEED | {"address": "09000"}], gap="1s")
+    requests = plc.record()
+    process = await spawn(plant, "write", "speed=5")
+    await until(lambda: len(requests) == 2, lambda: plant.log)
+    process.send_signal(signal.SIGINT)
+    await process.communicate()
+    assert (process.returncode, len(requests), plc.raw("09000")[0]) == (2, 3, 0)
+    assert "owed" not in plant.log
+
+
+async def test_a_signal_ends_the_opening_wait_of_a_write_that_reads_first(plant):
+    plc = await plant.add("d", "mewtocol", [SPEED | {"bits": "4-7"}], "serial", quiet="10min")
+    requests = plc.record()
+    process = await spawn(plant, "write", "speed=5")
+    await plant.logged("waiting for the link")
+    process.send_signal(signal.SIGINT)
+    await asyncio.wait_for(process.communicate(), 10)
+    assert (process.returncode, requests) == (2, [])
+
+
 async def test_under_nohup_a_hangup_stops_nothing(plant):
     plc = await plant.add("d", "mewtocol", [SPEED, JOG | {"pulse": "50ms"}], timeout="1min")
     code, _, _ = await signal_during_the_first_frame(

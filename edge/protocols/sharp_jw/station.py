@@ -56,7 +56,6 @@ class Station:
                 except ResultError as refusal:
                     if refusal.code != Result.PERMIT:
                         raise
-                    line.raise_if_interrupted()
                     await stack.enter_async_context(self._raised(line, Debt(Permit.DATA, Permit.NOTHING)))
                     answers.append(await self.ask(line, request, changes=True))
         return answers
@@ -89,13 +88,19 @@ class Station:
 
     @asynccontextmanager
     async def _raised(self, line: Line, debt: Debt) -> AsyncIterator[None]:
+        before = _debt(line.memory)
         await _secure(line.memory, debt)
+        try:
+            await line.prepare_to_change()
+        except DeviceError:
+            _owe(line.memory, before)
+            raise
         try:
             await self.ask(line, frames.write_permit(debt.raised))  # it may act though its reply is lost
             yield
         finally:
             try:
-                await self.ask(line, frames.write_permit(debt.found))
+                await self.ask(line.afresh(), frames.write_permit(debt.found))  # after an interrupt too
                 _owe(line.memory, None)
             except DeviceError as error:  # which must not hide what became of the write
                 log.warning("%s may be left in write-permit mode %d, not %d: %s", self._name, *debt, error)
