@@ -18,8 +18,8 @@ from edge.connector import Connector
 
 log = logging.getLogger(__name__)
 
-_UNENDED = (
-    "it is taken as whole, though another program has it open for writing and its last line has no line break"
+_TAKEN_OPEN = (
+    "it is taken as whole since it has stopped changing, though another program has it open for writing"
 )
 _LOOK_EVERY = 1.0
 _SHORT_TURNS = 0.0002  # seconds for which the loading thread may keep the loop waiting for Python's lock
@@ -61,6 +61,7 @@ class Reloader:
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._asked.wait(), _LOOK_EVERY)
+            self._running.forget_closed()
             before, seen = seen, stamps(self._tried)
             if connector.live.ready and (self._asked.is_set() or self._tried != seen == before):
                 self._asked.clear()
@@ -103,7 +104,7 @@ class Reloader:
 
 def _load(path: Path, sources: WholeSources, running: Config | None = None) -> Config:
     config = load(path, sources, running)
-    cautions = [Problem(file, None, _UNENDED) for file in sorted(sources.unended)]
+    cautions = [Problem(file, None, _TAKEN_OPEN) for file in sorted(sources.taken_open)]
     return replace(config, warnings=[*cautions, *config.warnings])
 
 

@@ -61,8 +61,12 @@ class WholeSources(Sources):
         self._kept_open_before = running._kept_open if running else set()
         self._kept_open: set[tuple[Path, int]] = set()
         """The files, with their inodes, that have been open for writing ever since the start."""
-        self.unended: set[Path] = set()
-        """Files that were taken as whole, though they are open for writing and have no last line end."""
+        self.taken_open: set[Path] = set()
+        """Files that are open for writing, and were taken as whole only because they stopped changing."""
+
+    def forget_closed(self) -> None:
+        """Whoever opens such a file next is not the launcher."""
+        self._kept_open = {(path, inode) for path, inode in self._kept_open if _is_being_written(path)}
 
     def read(self, path: Path) -> bytes:
         written = _is_being_written(path)
@@ -89,11 +93,11 @@ class WholeSources(Sources):
         inode, _, changed_at = self.stamps[path] or (0, 0, time.time_ns())
         if self._before is None or (path, inode) in self._kept_open_before:
             self._kept_open.add((path, inode))
-            if ended or unchanged:
+            if unchanged or (ended and self._before is None):
                 return
             # The file's time can be far ahead, on a computer that has not set its clock yet.
             if abs(time.time() - changed_at / 1e9) >= _SETTLED_AFTER:
-                self.unended.add(path)
+                self.taken_open.add(path)
                 return
         if not unchanged:
             raise Unfinished(path, "another program has it open for writing")

@@ -38,6 +38,9 @@ def test_a_file_that_was_open_from_the_start_can_be_reloaded_but_not_cut_short(p
         (running := WholeSources()).read(path)
         for _ in range(2):
             write(file, b"c,DT1\n")
+            with pytest.raises(Unfinished, match="open for writing"):  # it may be a pause between lines
+                WholeSources(running).read(path)
+            write(file, b"", 10**9)
             running = WholeSources(running)
             assert running.read(path) == path.read_bytes()
         write(file, b"d,DT2")

@@ -73,6 +73,21 @@ async def test_a_file_with_no_last_line_end_that_the_launcher_keeps_open_starts_
         await plant.expect("d", a=0)
 
 
+async def test_a_stalled_copy_waits_though_the_file_was_once_open_at_the_start(plant):
+    await plant.add("d", "mewtocol", [], tags_file="tags.csv")
+    path = plant.directory / "tags.csv"
+    with path.open("w") as kept:
+        print("name,address\nb,DT1200", file=kept, flush=True)
+        await plant.start()
+        await plant.expect("d", b=0)
+    await asyncio.sleep(2.5)  # for a look at the files, which leaves no sign
+    with path.open("w") as copy:
+        print("name,address\nb,DT1200\nc,DT13", end="", file=copy, flush=True)
+        os.utime(path, (10**9, 10**9))
+        await until(lambda: "not loaded yet" in plant.log or "reloaded" in plant.log, lambda: plant.log)
+        assert "reloaded" not in plant.log
+
+
 async def test_a_variable_that_is_no_setting_is_named_and_those_of_kubernetes_pass(plant, monkeypatch):
     await plant.add("d", "mewtocol", TAGS)
     theirs = {
