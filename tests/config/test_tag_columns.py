@@ -330,6 +330,7 @@ def test_a_column_with_one_good_cell_is_no_remark(read):
         ("pulse", "R0", "500"),
         ("Pulse (ms)", "R0", "500"),
         ("Pulse", "R0", "200 msec"),
+        ("Pulse", "R0", "5.00E+02"),
         ("Pulse", "R0", "0,5 s"),
         ("Divisor", "DT0", "1.000"),
         ("Max Value", "DT0", "1.500"),

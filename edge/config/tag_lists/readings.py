@@ -23,7 +23,7 @@ _TABLES = {
         ("0", 1, "coils?|コイル|线圈"),
     )
 }
-_A_NUMBER = r"(?=.*[1-9])[-+−]?[\d.,'’]+"
+_A_NUMBER = r"(?=.*[1-9])[-+−]?[\d.,'’]+(e[-+]?\d+)?"
 _SOME_BITS = r"[(\[]?(bits?|b)?\d+(\W+\d+)*[)\]]?|\d+\W[a-z]{3}|[a-z]{3}\W\d+|\d+月\d+日"  # or made a date
 # For each key, what a cell looks like that is meant as its value, and a value that is well written.
 _ATTEMPTS = {
