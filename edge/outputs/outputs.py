@@ -129,6 +129,9 @@ class Outputs:
             )
 
     async def _keep(self, name: str, running: _Running) -> None:
+        # A removed output may have the same topics, and its goodbye must not follow this one's greeting.
+        while name in self._wanted and self._running.keys() - self._wanted.keys():
+            await asyncio.sleep(0.05)
         while True:
             await running.uplink.run()
             if self._stopping:

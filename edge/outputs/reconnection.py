@@ -6,7 +6,7 @@ from enum import Enum, auto
 _FIRST_PAUSE, _LONGEST_BRIEF_PAUSE, _LONGEST_PAUSE = 0.25, 2.0, 10.0
 _STABLE_AFTER = 30.0
 _RIVAL_AFTER = 2
-_TRIES_FOR_A_MESSAGE = 3  # it takes about so many connections to find one that the broker closes on
+_QUICK_TRIES = 40  # each device that the broker closes on takes a connection or two to find
 _MOVE_ON_AFTER = 12
 
 
@@ -30,14 +30,13 @@ class Ending(Enum):
     INTERRUPTED = auto()
     """The same, while messages were on their way."""
     REFUSED = auto()
-    """By the broker, while a message that had failed before was on its way."""
+    """Because of messages: by the broker while a suspect was on its way, or by us if it ignored many."""
     MOVED_ON = auto()
     """We chose to try the next broker."""
     RENEWED = auto()
-    """We chose to connect again: with a new token, or to get rid of unanswered messages."""
+    """We chose to log in again with a new token."""
 
 
-_UNEXPLAINED = (Ending.CLOSED, Ending.INTERRUPTED)
 _NEXT = {
     (Phase.STARTING, "try"): Phase.CONNECTING,
     (Phase.PAUSED, "try"): Phase.CONNECTING,
@@ -58,6 +57,7 @@ class Reconnection:
         """The index of the one to try."""
         self._brokers = brokers
         self._least_pause = least_pause
+        self._last = Ending.FAILED
         self._failures = 0
         self._brief_closes = 0
 
@@ -80,11 +80,13 @@ class Reconnection:
         """Return the pause before the next attempt. It `worked` if the broker took a message."""
         stable = self.phase is Phase.CONNECTED and lasted > _STABLE_AFTER
         self._on("ended")
-        self._brief_closes = self._brief_closes + 1 if how in _UNEXPLAINED and not stable else 0
+        was_refused, self._last = self._last is Ending.REFUSED, how
+        if stable or how is not Ending.INTERRUPTED:  # which a message may have caused as well
+            self._brief_closes = self._brief_closes + 1 if how is Ending.CLOSED and not stable else 0
         is_well = stable or how is Ending.RENEWED or (how is Ending.REFUSED and worked)
         self._failures = 0 if is_well else self._failures + 1
-        if how is Ending.REFUSED:
-            doublings, stays = self._failures // _TRIES_FOR_A_MESSAGE, self._failures < _MOVE_ON_AFTER
+        if how is Ending.REFUSED or (how is Ending.INTERRUPTED and was_refused):
+            doublings, stays = self._failures // _QUICK_TRIES, self._failures < _MOVE_ON_AFTER
         else:
             doublings, stays = self._failures // self._brokers, how is Ending.RENEWED
         if not stays:

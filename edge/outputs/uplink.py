@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_SCANS = 2.0
 _DRAIN, _GOODBYE = 5.0, 2.0
+_BROKER_WAS_THERE = (Ending.INTERRUPTED, Ending.REFUSED, Ending.RENEWED)
 _RIVAL = "; if this repeats, another instance is using client id {!r}"
 
 
@@ -45,6 +46,7 @@ class Uplink:
         self._clock = asyncio.get_running_loop().time
         self._reconnection = Reconnection(len(output.mqtt.url), platform.least_pause)
         self._leaving = asyncio.Event()
+        self._lost_because = ""
         self._ended_at = self._clock()
         self._failures = {
             broker: Failures(output, context.state, context.retries, self._clock)
@@ -74,7 +76,7 @@ class Uplink:
         while reconnection.attempt():
             broker, began = self._broker, self._clock()
             ending, reason, worked = await self._use(broker, resumed=broker is was_there)
-            was_there = broker if ending in (Ending.REFUSED, Ending.RENEWED) else None
+            was_there = broker if ending in _BROKER_WAS_THERE else None
             pause = reconnection.ended(ending, self._clock() - began, worked=worked)
             if reason:
                 self._report(broker, reason)
@@ -106,7 +108,9 @@ class Uplink:
             connection.close(with_will=False)
             return Ending.FAILED, None, False
         state.up, state.connections = True, state.connections + 1
-        if not resumed:
+        if (
+            not resumed or state.error == self._lost_because
+        ):  # a refusal outlasts the connections that it costs
             state.error = None
         version = "5" if connection.version5 else "3.1.1"
         log.info("%sconnected to %s with MQTT %s", self.output.label, broker, version)
@@ -120,7 +124,10 @@ class Uplink:
             )
             if self._reconnection.phase is Phase.CONNECTED:
                 connection.close(with_will=False)
-                return Ending.RENEWED, None, False
+                if not sender.is_clogged:
+                    return Ending.RENEWED, None, False
+                log.info("%swe connect again to get rid of unanswered messages", self.output.label)
+                return Ending.REFUSED, None, sender.published > 0
             await self._goodbye(connection, sender)
             return Ending.MOVED_ON, None, False
         except NextBroker as reason:
@@ -165,9 +172,9 @@ class Uplink:
                 connection.close(with_will=with_will)
 
     def _report(self, broker: Broker, reason: str) -> None:
-        if self._reconnection.has_a_rival and not self._context.retries:
+        if self._reconnection.has_a_rival:
             reason += _RIVAL.format(self.output.client_id)
-        self._context.state.error = reason
+        self._context.state.error = self._lost_because = reason
         message = f"{self.output.label}broker {broker}: {reason}. Data is kept in the journal meanwhile"
         if self._context.state.up:
             log.warning("%s", message)

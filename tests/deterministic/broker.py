@@ -23,6 +23,7 @@ class Broker:
         """Each has `refuses(packet, content, size)`, and `how` and `code` for the way in which it does."""
         self.announced_size = None
         self.longest_connection = None
+        self.answers_after = 0
         self.retained = {}
         self.connected_at = []
         self.session = None
@@ -92,6 +93,9 @@ class Session:
             broker.take(packet, content)
         if how in ("close", "disconnect"):
             self.close(code or None)
+        elif number and how != "ignore" and packet.payload is not None and broker.answers_after:
+            answer = (self._down.put, self._client.got_answer, number, code)
+            asyncio.get_running_loop().call_later(broker.answers_after, *answer)
         elif number and how != "ignore":
             self._down.put(self._client.got_answer, number, code)
             if packet.payload is None and packet.retain and not code and packet.topic in broker.retained:

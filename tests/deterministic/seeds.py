@@ -83,7 +83,7 @@ class _Chooser:
         return self._pick(None, None, None, ("a",), ("b",), ("a", "b"))
 
     def _options(self):
-        format = self._pick(*(each for each in _FORMATS if each != "tags" or not self._small_journal))
+        format = self._pick(*_FORMATS)
         sparkplug = format == "sparkplug"
         return Options(
             format=format,

@@ -79,6 +79,23 @@ class Flapping(Step):
 
 
 @dataclass(kw_only=True, eq=False)
+class SlowAnswers(Step):
+    """The broker takes each message and answers pings at once, but acknowledges late."""
+
+    by: float = 4
+
+    refuses_some = True  # a connector cannot tell at first
+
+    async def run(self, world):
+        world.brokers[self.output].answers_after = self.by
+        await asyncio.sleep(self.lasts)
+        world.brokers[self.output].answers_after = 0
+
+    def delay(self, reading, world):
+        return ADAPTS_WITHIN
+
+
+@dataclass(kw_only=True, eq=False)
 class HostAway(Step):
     unnoticed: float = 0
     """How long it is dead before its will says so."""

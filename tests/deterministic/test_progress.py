@@ -5,7 +5,18 @@ import pytest
 from tests.deterministic.refusals import RateLimit, Refuse, RefuseMessages, SizeLimit
 from tests.deterministic.scenario import Network, Options
 from tests.deterministic.seeds import DEEP_TOPIC
-from tests.deterministic.steps import Burst, Commands, Expect, Flapping, Outage, Wait
+from tests.deterministic.steps import (
+    Burst,
+    Commands,
+    Expect,
+    Flapping,
+    HostAway,
+    Offline,
+    Outage,
+    Reload,
+    SlowAnswers,
+    Wait,
+)
 from tests.deterministic.test_scenarios import JSON, OLD_MQTT, TAGS, arrived, play
 
 SPARKPLUG = Options(format="sparkplug")
@@ -67,16 +78,22 @@ def test_many_devices_are_all_too_large():
 @pytest.mark.parametrize("chance", [0.1, 0.5])
 def test_a_topic_that_fails_now_and_then(way, chance):
     play(
-        Refuse(device="a", kinds=("data",), chance=chance, lasts=120, **way),
-        *keeps_up("b", 120),
-        scan=0.1,
+        Refuse(device="a", kinds=("data",), chance=chance, lasts=80, **way),
+        *keeps_up("b", 80),
+        scan=0.2,
         events=0,
     )
 
 
 @pytest.mark.parametrize("way", [{"how": "close"}, {"how": "ignore"}, {"code": 0x97}], ids=str)
-def test_a_rate_limit_for_one_device_slows_no_other(way):
-    play(RateLimit(device="a", rate=3, lasts=120, **way), *keeps_up("b", 120), scan=0.1, events=0)
+def test_rate_limits_for_some_devices_slow_no_other(way):
+    play(
+        *(RateLimit(device=device, rate=1, lasts=80, **way) for device in "ac"),
+        *keeps_up("b", 80),
+        devices=dict.fromkeys("abc", 3),
+        scan=0.25,
+        events=0,
+    )
 
 
 @WAYS
@@ -135,4 +152,102 @@ def test_a_filter_and_a_primary_host_leave_the_stored_cursor_in_one_piece():
         Wait(lasts=30),
         main=Options(format="sparkplug", host_window=10, devices=("a",)),
         scan=0.25,
+    )
+
+
+@pytest.mark.parametrize("main", [JSON, SPARKPLUG], ids=["json", "sparkplug"])
+def test_the_broker_closes_on_a_whole_production_line(main):
+    play(
+        *(Refuse(at=20, device=f"d{n}", how="close", lasts=90) for n in range(10)),
+        arrived(at=55, device="b", read_before=45),
+        main=main,
+        devices={f"d{n}": 2 for n in range(10)} | {"b": 2},
+        network=Network(0.1),
+        scan=5,
+    )
+
+
+def test_an_old_fault_does_not_delay_the_recovery_from_a_young_one():
+    play(
+        Refuse(device="a", how="close", lasts=1700),
+        Refuse(at=1400, device="b", how="close", lasts=90),
+        arrived(at=1550, device="b", read_before=1540),
+        scan=40,
+    )
+
+
+def test_retained_messages_are_not_repeated_ahead_of_data_at_each_try_of_a_bad_topic():
+    play(
+        Refuse(at=40, device="d0", kinds=("data",), how="close", lasts=100),
+        *(arrived(at=at, device="d99", read_before=at - 20) for at in range(70, 140, 10)),
+        main=Options(max_rate=10),
+        devices={f"d{n}": 2 for n in range(100)},
+        scan=20,
+        events=0,
+    )
+
+
+def test_a_broker_that_acknowledges_late_is_waited_for_and_only_while_it_does():
+    def patience_is_back(world):
+        return world.process.live.outputs["main"].held_count
+
+    play(
+        SlowAnswers(by=8, lasts=150),
+        connections(150, 4),
+        Refuse(at=400, device="d0", kinds=("data",), how="ignore", lasts=40),
+        Expect(at=432, that="an ignored message is soon held", holds=patience_is_back),
+        devices={f"d{n}": 2 for n in range(20)},
+        network=Network(receive_maximum=10),
+        scan=20,
+        events=0,
+    )
+
+
+@pytest.mark.parametrize("every", [1.3, 1.9, 3])
+def test_a_path_that_fails_at_the_same_age_of_each_connection_is_no_refusal(every):
+    play(Flapping(every=every, lasts=60), network=Network(0.6), scan=1)
+
+
+def test_the_present_follows_a_message_that_was_put_off_and_overtaken():
+    def shows_the_present(world):
+        (value, *_) = world.process.live.devices["a"].values.values()
+        return f":{value}".encode() in world.consumers["main"].last_payload["plc/n/a/data"]
+
+    play(
+        RefuseMessages(code=0x97, lasts=1.5),
+        Burst(at=6, count=20, lasts=0.001),
+        Expect(at=20, that="the last message has the present value", holds=shows_the_present),
+        scan=10_000,
+    )
+
+
+def test_a_tag_ends_on_the_present_though_its_last_change_was_dropped():
+    play(
+        Outage(lasts=60),
+        Burst(at=6, device="b", count=1),
+        Burst(at=10, device="a", count=900, tags=24, lasts=20),
+        Expect(at=60, that="the journal has dropped", holds=lambda world: world.dropped),
+        main=Options(format="tags", replay_rate=0),
+        devices={"a": 24, "b": 2},
+        network=Network(0.002),
+        max_size="256KiB",
+        scan=10_000,
+    )
+
+
+def test_a_denied_tag_of_a_dead_device_ends_on_null_after_a_reload():
+    play(
+        Refuse(device="a", kinds=("data",), tag="t1_", lasts=20),
+        Offline(at=12, returns=False),
+        Reload(at=25, outputs={"main": Options(format="tags", replay_rate=100)}),
+        main=TAGS,
+    )
+
+
+def test_the_host_window_does_not_run_out_while_the_broker_is_away():
+    play(
+        HostAway(at=10, unnoticed=33, lasts=36),
+        Outage(at=13, lasts=18),
+        main=Options(format="sparkplug", host_window=20),
+        scan=1,
     )

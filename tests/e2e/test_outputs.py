@@ -179,3 +179,14 @@ async def test_tags_come_back_to_a_broker_that_has_lost_them(plant):
     seen = len(plant.mqtt.messages)
     await plant.restart_broker()
     await plant.mqtt.wait("plc/n/d/tags/a", after=seen)
+
+
+async def test_a_renamed_output_says_online_after_the_goodbye_of_its_old_name(plant):
+    there = await cloud(plant)
+    await plant.add("d", "mewtocol", TAGS)
+    await plant.start()
+    await there.wait("plc/n/status")
+    plant.config["outputs"] = {"renamed": plant.config["outputs"]["cloud"]}
+    plant.reload()
+    await until(lambda: len(there.payloads("plc/n/status")) == 3)
+    assert [each["online"] for each in there.payloads("plc/n/status")] == [True, False, True]

@@ -15,7 +15,7 @@ from edge.outputs.delivery.retry_queue import LOOK_EVERY, RetryQueue
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
 from edge.storage.errors import StorageError
-from edge.storage.journal.entries import Entry
+from edge.storage.journal.entries import Entry, Stream
 from edge.storage.journal.journal import Journal
 from edge.storage.journal.ranges import LAST_ID
 from edge.tasks import Wakeup
@@ -60,6 +60,8 @@ class Backlog:
         self._offered: dict[int, int] = {}
         """The ids that are on their way or unconfirmed, each with its offer's `after`."""
         self._unconfirmed = 0
+        self._returned: dict[Stream, int] = {}
+        """The last of each stream to come back. Newer ones may have overtaken it."""
         self._to_read = Wakeup()
         self._held = HeldMessages(journal, self.cursor, retries, format, self._offered, self._to_read)
         self._turns = 0
@@ -70,7 +72,9 @@ class Backlog:
     def restart(self) -> None:
         """Sending begins now, so all that has gathered is a backlog."""
         split = self._journal.readable_id if self._live_first else 0
-        self._lanes = [_Lane(split, LAST_ID, split, split), *[_Lane(0, split, 0, 0)] * (split > 0)]
+        self._lanes = [_Lane(split, LAST_ID, split, split)]
+        if split:
+            self._lanes.append(_Lane(0, split, 0, 0))
         self._pace.backlog_to, self._began_after = self._journal.readable_id, self._journal.last_id
         self._held.restart()
         self._to_read.now()
@@ -129,6 +133,10 @@ class Backlog:
         if outcome is Outcome.DELIVERED:
             self.delivered += 1
             self._unconfirmed += 1
+            if self._returned.get(entry.stream) == entry.id:
+                del self._returned[entry.stream]
+                if entry.id < self.cursor.delivered.get(entry.stream, 0):
+                    self._format.old_sent(entry.stream, True)
             if confirmed:
                 self.confirm(offer)
             elif entry.id > self.cursor.delivered.get(entry.stream, 0):
@@ -140,6 +148,7 @@ class Backlog:
         if outcome is Outcome.HELD:
             self._hold(offer.after, entry, reason or self._retries.reason(entry.stream), tried=True)
         else:
+            self._returned[entry.stream] = entry.id
             for lane in self._lanes:
                 if lane.start < entry.id <= min(lane.end, lane.read_to):
                     lane.read_to = lane.last_found = max(lane.start, offer.after)
@@ -174,10 +183,11 @@ class Backlog:
 
     @property
     def has_work(self) -> bool:
-        """Whether data waits, or the newest data of a stream is held."""
+        """Whether data waits, or a stream is held as a whole."""
         cursor = self.cursor
         return cursor.waiting > self._unconfirmed or any(
-            held.ids.ends[-1] > cursor.delivered.get(stream, 0) for stream, held in cursor.held.items()
+            held.ids.ends[-1] > cursor.delivered.get(stream, 0) or self._format.why_paused(stream, False)
+            for stream, held in cursor.held.items()
         )
 
     def _next(self) -> Offer | None:

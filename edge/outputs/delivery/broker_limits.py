@@ -1,4 +1,4 @@
-"""Guesses at one broker's limits of size and rate. They only make delivery smoother, and they wear off."""
+"""Guesses at one broker's limits of size, rate and speed. They make delivery smoother, and they wear off."""
 
 import math
 from collections.abc import Callable
@@ -12,9 +12,10 @@ _SMALLEST_LIMIT = 512
 _FIRST_LIMIT_LASTS, _LONGEST_LIMIT_LASTS = 10.0, 3600.0
 _GUESS_LASTS, _GUESS_AGAIN_AFTER = 30.0, 600.0
 _DEVICES_FOR_A_LIMIT = 3
-_CLOSES_WITHIN, _RELATED_WITHIN = 30.0, 120.0
+_HELPED_AFTER, _CLOSES_WITHIN, _RELATED_WITHIN = 5.0, 30.0, 120.0
 _DEVICE_BURST = 0.3  # seconds' worth of messages
 _LEAST_BURST = 3
+_LEAST_PATIENCE, _MOST_PATIENCE, _PATIENCE_LASTS = 2.0, 60.0, 120.0
 
 
 class SizeLimit:
@@ -38,6 +39,9 @@ class SizeLimit:
 
     def limit_for(self, stream: Stream) -> float:
         return min(self._guess(stream) or math.inf, self.limit or math.inf)
+
+    def is_guessing(self, stream: Stream) -> bool:
+        return self._guess(stream) not in (None, math.inf)
 
     def is_new(self, size: int) -> bool:
         """Whether a packet is larger than any that the broker is known to take."""
@@ -81,16 +85,14 @@ class SizeLimit:
             self._learn(min(self._below(attempt.size), self.limit or attempt.size))
         return True
 
-    def is_common_cause(self, attempt: Attempt) -> bool:
-        """Its stream's first failure. Trying each in parts would take too long if many are too large."""
+    def stream_failed(self, attempt: Attempt) -> None:
+        """For the first time. If many are too large, trying each in parts would take too long."""
         if not self.is_new(attempt.size) or attempt.message.expendable:
             self._failed.clear()
         elif attempt.size <= attempt.limit:
             self._failed.add(attempt.message.stream[0])
             if len(self._failed) >= _DEVICES_FOR_A_LIMIT:
                 self._learn(self._below(attempt.size))
-                return True
-        return False
 
     def guess_lower(self, attempt: Attempt) -> bool:
         """It keeps failing for no stated reason. Return whether its next try will be smaller."""
@@ -119,87 +121,118 @@ class SizeLimit:
 class RateLimit:
     """Slows down after failures that a limit of the rate would explain, and gives up if that is no help.
 
-    While only one device's messages have failed, and others pass, that device alone is slowed down.
+    A device that fails again while devices that have never failed get through is slowed down alone.
     """
 
     def __init__(self, limit: float | None, retries: RetryQueue, clock: Callable[[], float]) -> None:
         self.shared = Rate(limit)
-        self._own: Rate | None = None
         self._retries = retries
         self._clock = clock
-        self._devices: set[str] = set()
-        """Those whose messages have failed lately."""
-        self._others_pass = False
+        self._failed: dict[str, float] = {}
+        """When each device last had a message fail."""
+        self._own: dict[str, Rate] = {}
+        self._other_taken_at = self._new_device_at = -math.inf
         self._trigger: Identity | None = None
-        """The message that we last slowed down for, until it is delivered."""
-        self._failed_at = self._closed_at = -math.inf
+        """The message that last failed for what may be the rate, until it is delivered."""
+        self._why: str | None = None
+        self._helped_at = self._closed_at = -math.inf
 
-    @property
-    def current(self) -> Rate:
-        return self._own or self.shared
+    def of(self, device: str) -> Rate:
+        return self._own.get(device) or self.shared
 
     def sent(self, device: str, now: float) -> None:
         self.shared.sent(now)
-        if self._own and device in self._devices:
-            self._own.sent(now)
-            self._rest(device, self._own, now)
+        if own := self._own.get(device):
+            own.sent(now)
+            self._rest(device, own, now)
 
     def taken(self, device: str, sent_at: float) -> None:
         self.shared.taken(sent_at)
-        if device not in self._devices:
-            self._others_pass |= bool(device)
-        elif self._own:
-            self._own.taken(sent_at)
+        if own := self._own.get(device):
+            own.taken(sent_at)
+        elif device and device not in self._failed:
+            self._other_taken_at = sent_at
 
-    def delivered(self, attempt: Attempt) -> None:
+    def delivered(self, attempt: Attempt) -> str | None:
+        """Return why we slowed down, once that has evidently helped."""
         if self._trigger and self._trigger == attempt.message.identity:
             self._trigger = None
+        if self._why and not self._trigger and self._clock() >= self._helped_at:
+            why, self._why = self._why, None
+            return why
+        return None
 
-    def put_off(self, attempt: Attempt) -> None:
+    def put_off(self, attempt: Attempt, why: str) -> None:
         """Its first failure."""
         self._note_failure(attempt)
         if self._slow_down(attempt):
-            self._trigger = attempt.message.identity
+            self._trigger, self._why, self._helped_at = attempt.message.identity, why, 0
 
     def failed_again(self, attempt: Attempt) -> None:
         if self._trigger == attempt.message.identity:
             self._trigger = None
-            self.current.forget()
+            self.forget(attempt.message.stream[0])
 
-    def closed(self, oldest: Attempt, *, said: bool) -> bool:
-        """Return whether we slow down. Unless the broker has `said` so, it takes two closes in a row.
+    def closed(self, oldest: Attempt, said: str | None) -> None:
+        """Unless the broker has `said` that we are too fast, it takes two closes in a row.
 
         The oldest message at the first must have been delivered since, or it may as well be the cause.
         """
         now, message = self._clock(), oldest.message
-        if no_help := self.current.is_on_trial(oldest.sent_at):
-            self.current.forget()
+        if no_help := self.of(message.stream[0]).is_on_trial(oldest.sent_at):
+            self.forget(message.stream[0])
         if message.expendable or self._retries.is_retry(message):
-            return False
+            return
         self._note_failure(oldest)
         twice = now < self._closed_at + _CLOSES_WITHIN and self._trigger is None
         self._closed_at, self._trigger = now, message.identity
         likely = said or (twice and self.shared.taken_before(oldest.sent_at) >= _LEAST_BURST)
-        return likely and not no_help and self._slow_down(oldest)
+        if likely and not no_help and self._slow_down(oldest):
+            self._why = f"the connection was closed while we sent fast ({said or 'it may be a rate limit'})"
+            self._helped_at = now + _HELPED_AFTER
+
+    def forget(self, device: str) -> None:
+        """It was not the rate after all."""
+        self.of(device).forget()
+        self._why = None
 
     def _note_failure(self, attempt: Attempt) -> None:
-        if (now := self._clock()) > self._failed_at + _RELATED_WITHIN:
-            self._devices, self._own = set(), None
-        if (device := attempt.message.stream[0]) not in self._devices:
-            self._devices.add(device)
-            self._own, self._others_pass = None, False
-        elif len(self._devices) == 1 and self._others_pass and attempt.sent_at > self._failed_at:
-            self._own = self._own or Rate(None)
+        now, device = self._clock(), attempt.message.stream[0]
+        self._failed = {name: at for name, at in self._failed.items() if at > now - _RELATED_WITHIN}
+        self._own = {name: rate for name, rate in self._own.items() if name in self._failed}
+        if device not in self._failed:
+            self._new_device_at = now
+        elif device not in self._own and min(attempt.sent_at, self._other_taken_at) > self._new_device_at:
+            self._own[device] = Rate(None)
             self.shared.forget()
-        self._failed_at = now
+        self._failed[device] = now
 
     def _slow_down(self, attempt: Attempt) -> bool:
-        slowed = self.current.overrun(attempt.sent_at, now := self._clock())
-        if self._own:
-            self._rest(attempt.message.stream[0], self._own, now)
+        now, device = self._clock(), attempt.message.stream[0]
+        slowed = self.of(device).overrun(attempt.sent_at, now)
+        if own := self._own.get(device):
+            self._rest(device, own, now)
         return slowed
 
     def _rest(self, device: str, rate: Rate, now: float) -> None:
         """Its messages are held meanwhile, since the others would otherwise wait behind them."""
         if (until := rate.wait(now)) and until > now + _DEVICE_BURST:
             self._retries.rest_device(device, until)
+
+
+class Patience:
+    """How long an answer may take once the broker has shown that it has read the message."""
+
+    def __init__(self, clock: Callable[[], float]) -> None:
+        self._clock = clock
+        self._seconds, self._until = _LEAST_PATIENCE, -math.inf
+
+    @property
+    def seconds(self) -> float:
+        return self._seconds if self._clock() < self._until else _LEAST_PATIENCE
+
+    def took(self, seconds: float) -> None:
+        """An answer took so long, or at least so long."""
+        if 3 * seconds > self.seconds:
+            self._seconds = min(max(2 * seconds, self.seconds), _MOST_PATIENCE)
+            self._until = self._clock() + _PATIENCE_LASTS + self._seconds

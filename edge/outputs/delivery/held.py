@@ -32,8 +32,8 @@ class Format(Protocol):
     def keeps_order(self, stream: Stream) -> bool:
         """Whether new messages wait behind those that are held."""
 
-    def held_sent(self, stream: Stream, late: bool) -> None:
-        """Held messages have been delivered. If `late`, the broker already had a newer one."""
+    def old_sent(self, stream: Stream, late: bool) -> None:
+        """Messages have been delivered at a later try. If `late`, the broker already had a newer one."""
 
     def held_passed(self, stream: Stream) -> None:
         """Every held message of the stream has been offered since this was last called."""
@@ -44,6 +44,7 @@ class _Pass:
     """One run through a stream's held messages. It ends at the last of them, or when one fails."""
 
     began_at: int
+    """0 if it began with the oldest."""
     read_to: int
     newest_only: bool = False
     ready: deque[tuple[int, Entry]] = field(default_factory=deque)
@@ -52,6 +53,7 @@ class _Pass:
     """One has been delivered, so the rest need not go one at a time."""
     late: bool = False
     left_some: bool = False
+    """Messages behind it are still held, so another pass must follow."""
 
 
 @dataclass(slots=True)
@@ -62,6 +64,7 @@ class _Progress:
     tried_to: int = 0
     """The same, but it does not start again with each pass."""
     detours: int = 0
+    """Tries past the oldest message. They take turns: the one after `failed`, and the newest."""
     all_sent: bool = False
     """They are only held still because a primary host has not confirmed them."""
 
@@ -116,7 +119,7 @@ class HeldMessages:
         self._journal.cursors.hold(self._cursor, entry, reason)
 
     def restart(self) -> None:
-        """While none is on its way: begin again, and take nothing for sent."""
+        """Begin again with each stream's next pass, and take nothing for sent."""
         for stream in list(self._passes):
             self._end(stream)
         for progress in self._streams.values():
@@ -133,6 +136,8 @@ class HeldMessages:
             is_busy = stream in self._passes or progress.unanswered or progress.all_sent
             if not (is_busy or self._format.why_paused(stream, True)):
                 self._passes[stream] = self._begin(stream, progress)
+        for stream in [each for each in self._passes if self._format.why_paused(each, True)]:
+            self._end(stream)
         for stream, current in list(self._passes.items()):
             if (
                 not current.ready
@@ -143,10 +148,9 @@ class HeldMessages:
 
     def next_stream(self) -> Stream | None:
         """One that has a message to offer now."""
-        for stream, current in list(self._passes.items()):
-            if self._format.why_paused(stream, True):
-                self._end(stream)
-            elif current.ready and (current.flowing or not self._streams[stream].unanswered):
+        for stream, current in self._passes.items():
+            may_go = current.ready and (current.flowing or not self._streams[stream].unanswered)
+            if may_go and not self._format.why_paused(stream, True):
                 return stream
         return None
 
@@ -195,7 +199,8 @@ class HeldMessages:
         if self._is_overtaken(stream) or not self._format.keeps_order(stream):
             return _Pass(progress.failed, progress.failed)
         if not self._retries.take_other_first(stream):
-            progress.failed *= progress.failed < last
+            if progress.failed >= last:
+                progress.failed = 0
             return _Pass(0, 0)
         progress.detours += 1
         if progress.detours % 2:
@@ -228,4 +233,4 @@ class HeldMessages:
 
     def _end(self, stream: Stream) -> None:
         if (current := self._passes.pop(stream)).flowing or current.late:
-            self._format.held_sent(stream, current.late)
+            self._format.old_sent(stream, current.late)

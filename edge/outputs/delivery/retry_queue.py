@@ -6,13 +6,15 @@ Nothing here depends on why a broker refuses. Any failed try counts, and a wrong
    goes with fewer others each time, and at last alone.
 2. If it fails again, or the broker says no, its stream is paused. The pause doubles with each failure.
 3. Retries that can cost the connection, or stall it, take turns, with a growing pause between them all.
-4. If several streams of one device fail like that, its untested streams are paused too.
+4. If several streams of one device fail like that, its untested streams are paused too. If several devices
+   do, one failure is enough for that.
 """
 
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from operator import attrgetter
 
 from edge.outputs.delivery.message import Identity, Message
 from edge.storage.journal.entries import Stream
@@ -21,12 +23,13 @@ LOOK_EVERY = 0.25
 """How often whatever holds messages asks whether their pause is over."""
 
 _FIRST_PAUSE, _USUAL_PAUSE, _LONGEST_PAUSE = 1.0, 20.0, 900.0
-_FIRST_RETRY_WITHIN, _AFTER_AN_OUTAGE_WITHIN = 3.0, 10.0
+_AFTER_AN_OUTAGE_WITHIN = 10.0
 _TURN, _MOST_TURNS = 0.5, 20
-_LEAST_DEVICE_PAUSE = 2.0
+_TURN_WITHIN = 3  # times the stream's own pause
+_LEAST_DEVICE_PAUSE, _MANY_DEVICES = 2.0, 3
 _NARROWING = 8
 _FORGET_AFTER = 120.0
-_MOST_ENTRIES = 20_000
+_MOST_ENTRIES = 200_000
 
 
 class Cost(Enum):
@@ -53,7 +56,11 @@ class Backoff:
 
 @dataclass(slots=True)
 class Retry:
-    """A stream that has failed. One bad message must not hold up new ones, so each kind has a back-off."""
+    """A stream that has failed. One bad message must not hold up new ones, so each kind has a back-off.
+
+    The kinds that it `blocks` are paused until both `due` and `turn`. A failure sets `due`, and nothing else
+    makes it later. The failures of other streams move only `turn`.
+    """
 
     reason: str = ""
     cost: Cost = Cost.NOTHING
@@ -66,6 +73,7 @@ class Retry:
     new: Backoff = field(default_factory=Backoff)
     held: Backoff = field(default_factory=Backoff)
     failed_at: float = -math.inf
+    pause: float = 0
     due: float = 0
     turn: float = 0
     """When the costly retries of other streams leave room for it."""
@@ -95,17 +103,16 @@ class RetryQueue:
         self._streams: dict[Stream, Retry] = {}
         self._devices: dict[str, _Device] = {}
         self._suspects: dict[Identity, float] = {}
-        """Each with its window, which has no limit unless it was unanswered when a connection ended."""
-        self._resting = ("", -math.inf)
+        """Messages that were unanswered when a connection ended, each with its window."""
+        self._put_off: dict[Identity, float] = {}
+        self._resting: dict[str, float] = {}
+        """Until when each device waits that has a rate limit of its own."""
         self._between = Backoff()
-        self._failed_at = self._delivered_at = -math.inf
-
-    def __bool__(self) -> bool:
-        return bool(self._streams)
+        self._failed_at = self._delivered_at = self._hurried_at = -math.inf
 
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         """For the stream's new messages, or for those that are held. None if they may be sent."""
-        if stream[0] == self._resting[0] and self._clock() < self._resting[1]:
+        if self._resting and self._clock() < self._resting.get(stream[0], 0):
             return "the broker takes only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
             return retry.reason if self._clock() < max(retry.due, retry.turn) else None
@@ -134,8 +141,8 @@ class RetryQueue:
     def delivered(self, message: Message, subscribes: bool = False) -> None:
         if not subscribes:  # a broker may grant subscriptions and take no message at all
             self._delivered_at = self._clock()
-        if self._suspects:
-            self._suspects.pop(message.identity, None)
+        if self._suspects or self._put_off:
+            self._acquit(message)
         if (device := self._devices.get(message.stream[0])) and message.stream not in device.working:
             device.working.add(message.stream)
             device.pause /= 2
@@ -144,15 +151,17 @@ class RetryQueue:
             retry.blocks_held &= not message.held
             if retry.cost is not Cost.CONNECTION:
                 (retry.held if message.held else retry.new).pause = 0
-            if recovered and message.held:  # one change at the broker may have mended them all
-                self._between.pause = 0
+            # One change at the broker may have mended them all.
+            if recovered and message.held and self._clock() > self._hurried_at + _FIRST_PAUSE:
+                self._between.pause, self._hurried_at = 0, self._clock()
                 self.hurry(0, retry.cost)
 
     def put_off(self, message: Message) -> bool:
         """The broker said "not now", or nothing. Return whether it is the first time, which is forgiven."""
-        if self.is_retry(message) or self._suspects.get(message.identity) == math.inf:
+        if self.is_retry(message) or message.identity in self._put_off:
             return False
-        self._suspect(message, math.inf)
+        self._put_off[message.identity] = self._failed_at = self._clock()
+        _trim(self._put_off)
         return True
 
     def interrupted(self, messages: Collection[Message]) -> bool:
@@ -160,44 +169,51 @@ class RetryQueue:
         if len(messages) == 1 and all(self.window(each) == 1 for each in messages):
             return True
         for message in messages:
-            self._suspect(message, max(1, len(messages) // _NARROWING))
+            self._suspects[message.identity] = max(1, len(messages) // _NARROWING)
+            _trim(self._suspects)
+        self._failed_at = self._clock()
         return False
 
     def pause(self, message: Message, sent_at: float, reason: str, cost: Cost) -> Retry | None:
         """Put its stream behind the others. None if it was sent before the stream's last failure."""
         now = self._failed_at = self._clock()
-        self._suspects.pop(message.identity, None)
+        self._acquit(message)
         retry = self._streams.setdefault(message.stream, Retry())
         if (again := retry.blocks(message.held)) and sent_at < retry.failed_at:
             return None
-        retry.reason, retry.cost, retry.failures = reason, cost, again * retry.failures + 1
+        retry.reason, retry.cost, retry.failures = reason, cost, retry.failures + 1 if again else 1
         retry.singled_out = again and self._delivered_at > retry.failed_at
         retry.blocks_new, retry.blocks_held = retry.blocks_new or not message.held, True
         retry.failed_at, retry.turn, retry.soon, retry.other_first = now, 0, False, False
-        retry.due = now + (retry.held if message.held else retry.new).grow(now, cost)
+        retry.pause = (retry.held if message.held else retry.new).grow(now, cost)
+        retry.due = now + retry.pause
         if cost is not Cost.NOTHING:
-            self._give_turns(self._between.grow(now, cost))
+            self._give_turns(self._between.grow(now, Cost.TIME))
         _trim(self._streams)
         return retry
 
-    def pause_device(self, stream: Stream) -> None:
+    def pause_device(self, stream: Stream, cost: Cost) -> None:
         """One more of its streams has failed. It may have thousands, and each try holds up the others."""
-        now = self._clock()
-        if (device := self._devices.get(stream[0])) is None:
-            self._devices[stream[0]] = _Device(now)
-        elif now >= device.due:
-            if stream in device.working:  # the broker's rules have changed
-                device.working.clear()
+        now, is_first = self._clock(), stream[0] not in self._devices
+        device = self._devices.setdefault(stream[0], _Device(now))
+        if stream in device.working:  # the broker's rules have changed
+            device.working.clear()
+        if cost is Cost.CONNECTION and len(self._devices) >= _MANY_DEVICES:
+            device.pause = _USUAL_PAUSE
+        elif not is_first and now >= device.due:
             device.pause = min(max(2 * device.pause, _LEAST_DEVICE_PAUSE), _USUAL_PAUSE)
-            device.due = now + device.pause
+        else:
+            return
+        device.due = now + device.pause
 
     def rest_device(self, device: str, until: float) -> None:
-        self._resting = (device, until)
+        self._resting[device] = until
 
     def postpone(self, seconds: float) -> None:
         """There was no connection for so long. A device's pause is for others to use, so it is extended."""
         for device in self._devices.values():
-            device.due += seconds * (device.due > self._clock() - seconds)
+            if device.due > self._clock() - seconds:
+                device.due += seconds
 
     def retry_soon(self, stream: Stream, *, other_first: bool = False) -> None:
         """The next try will be another message or a smaller one, so the last failure says little about it."""
@@ -223,9 +239,11 @@ class RetryQueue:
         for retry in self._streams.values():
             if cost in (None, retry.cost):
                 retry.due, retry.turn = min(retry.due, now), min(retry.turn, now + within)
+        for device in self._devices.values():
+            device.due = min(device.due, now + within)
 
     def clear(self) -> None:
-        for entries in (self._streams, self._devices, self._suspects):
+        for entries in (self._streams, self._devices, self._suspects, self._put_off, self._resting):
             entries.clear()
         self._between.pause = 0
 
@@ -235,23 +253,20 @@ class RetryQueue:
         self._streams = {key: each for key, each in self._streams.items() if max(each.due, each.turn) > old}
         self._devices = {name: each for name, each in self._devices.items() if each.due > old}
         if self._failed_at < old and not self._streams:
-            self._suspects.clear()
-            self._between.pause = 0
+            self._suspects, self._put_off, self._between.pause = {}, {}, 0
 
-    def _suspect(self, message: Message, window: float) -> None:
-        self._suspects[message.identity], self._failed_at = window, self._clock()
-        _trim(self._suspects)
+    def _acquit(self, message: Message) -> None:
+        self._suspects.pop(message.identity, None)
+        self._put_off.pop(message.identity, None)
 
-    def _give_turns(self, pause: float) -> None:
-        """The stream that failed longest ago goes first. One that has failed once may be innocent."""
-        now = self._clock()
+    def _give_turns(self, gap: float) -> None:
+        """The youngest fault is the likeliest to be over, so its stream goes first and waits least."""
+        now, retries = self._clock(), self._streams.values()
         costly = [
-            each for each in self._streams.values() if each.blocks_held and each.cost is not Cost.NOTHING
+            each for each in retries if each.blocks_held and each.cost is not Cost.NOTHING and not each.soon
         ]
-        for place, retry in enumerate(sorted(costly, key=lambda each: (each.failures > 1, each.failed_at))):
-            wait = pause if retry.failures > 1 else min(pause, _FIRST_RETRY_WITHIN)
-            if not retry.soon:
-                retry.turn = now + wait + _TURN * min(place, _MOST_TURNS)
+        for place, retry in enumerate(sorted(costly, key=attrgetter("pause", "failed_at"))):
+            retry.turn = now + min(gap, _TURN_WITHIN * retry.pause) + _TURN * min(place, _MOST_TURNS)
 
 
 def _trim(entries: dict[Stream, Retry] | dict[Identity, float]) -> None:

@@ -53,6 +53,7 @@ class Sender:
         self._state = state
         self._max_message = max_message or math.inf
         self._clock = asyncio.get_running_loop().time
+        self._began = self._clock()
         self._unanswered = Unanswered(connection, failures, wakeup)
         self._attempts: dict[Attempt, None] = {}
         """All that have been taken from the source and have no outcome yet."""
@@ -67,11 +68,15 @@ class Sender:
     def idle(self) -> bool:
         return not self._attempts
 
+    @property
+    def is_clogged(self) -> bool:
+        return self._unanswered.is_clogged
+
     async def run(self) -> None:
         """Return when a new connection is needed. Raises ConnectionLost."""
         while self._connection.is_open:
             self._take_answers()
-            if self._unanswered.is_clogged:
+            if self.is_clogged:
                 return
             self._send_some()
             self._unanswered.watch()
@@ -83,7 +88,7 @@ class Sender:
         """Give back all that is left. Return whether a message may be why the connection was `lost`."""
         self._take_answers()
         sent = [each for each in self._attempts if each.unanswered and each.size]
-        suspected = lost is not None and self._failures.lost(lost, sent)
+        suspected = lost is not None and self._failures.lost(lost, sent, self._clock() - self._began)
         for attempt in list(self._attempts):
             if attempt.outcome is Outcome.DELIVERED:
                 attempt.outcome = Outcome.RETURNED

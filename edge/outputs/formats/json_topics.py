@@ -27,7 +27,7 @@ from topics import messages, parts
 from topics.commands import Rejection, parse_command
 from topics.names import MAX_NAME
 
-_REPEAT_AFTER = 5.0
+_RETAINED_AHEAD = 200  # after so many, they take turns with data
 _EARLY_REMINDERS, _REMIND_EVERY = 4, 60.0
 
 
@@ -45,7 +45,8 @@ class JsonPublisher(Publisher):
         """Snapshots that wait for the message whose `seq` they show, which a crash could yet undo."""
         self._durable = True
         self._reminders: Iterator[float] = iter(())
-        self._remind_at = self._repeat_at = math.inf
+        self._remind_at = math.inf
+        self._retained_ahead = 0
         if not self._retained.use_prefix(self._topics.prefix) and output.name == MAIN:
             for device in sorted(self._journal.devices_known()):  # the journal is older than these notes
                 self._retained.own(
@@ -72,10 +73,9 @@ class JsonPublisher(Publisher):
         super().begin(connection, resumed=resumed)
         self._retained.retains = connection.retain and self.broker_keeps_retained
         first = self._context.state.connections <= 1
-        # While a bad message is being found, repeating them all each time would leave no time for data.
-        self._repeat_at = self._now() + _REPEAT_AFTER
-        if not resumed:
-            self._repeat_retained()
+        self._retained_ahead = 0
+        if self.broker_keeps_retained:
+            self._retained.repeat(but_for=self._status_topic, at_leisure=resumed)
         self._say_online()
         # Another broker of a cluster or a bridge may publish our old will after this, whenever it notices.
         if len(self._output.mqtt.url) > 1 or (self.broker_keeps_retained and not first):
@@ -88,8 +88,6 @@ class JsonPublisher(Publisher):
 
     def tick(self) -> None:
         self._retained.store()
-        if self._connection and self._now() >= self._repeat_at:
-            self._repeat_retained()
         if self._connection and self._now() >= self._remind_at:
             self._remind_at = self._now() + next(self._reminders, math.inf)
             self._say_online()
@@ -99,7 +97,15 @@ class JsonPublisher(Publisher):
             self._say_online()
         if self._uncommitted:
             self._release_snapshots()
-        return self._retained.next() or self._next_data()
+        if self._retained_ahead < _RETAINED_AHEAD and (message := self._retained.next()):
+            self._retained_ahead += 1
+            return message
+        self._retained_ahead = max(0, self._retained_ahead - 1)
+        if message := self._next_data() or self._retained.next():
+            return message
+        if self._retained.repeat_one():
+            self._wake()
+        return None
 
     @property
     def drained(self) -> bool:
@@ -139,11 +145,6 @@ class JsonPublisher(Publisher):
 
     def _owned_topics(self, state: DeviceState) -> Iterable[str]:
         return (self._topic(state.device.name, kind) for kind in self.retained_kinds)
-
-    def _repeat_retained(self) -> None:
-        self._repeat_at = math.inf
-        if self.broker_keeps_retained:
-            self._retained.repeat(but_for=self._status_topic)
 
     def _next_data(self) -> Message | None:
         return self._message(offer) if (offer := self.backlog.take()) else None

@@ -125,7 +125,7 @@ class Publisher(ABC):
             self._subscriptions.want(self._topics_to_hear(self._connection))
 
     def begin(self, connection: Connection, *, resumed: bool) -> None:
-        """It is `resumed` if the same broker has just closed on a message of ours, and was never away."""
+        """It is `resumed` if the same broker has just closed while we sent, so it was hardly away."""
         connection.on_message = self._receive
         self._connection = connection
         self.backlog.restart()
@@ -161,7 +161,7 @@ class Publisher(ABC):
     def keeps_order(self, stream: Stream) -> bool:
         return True
 
-    def held_sent(self, stream: Stream, late: bool) -> None:
+    def old_sent(self, stream: Stream, late: bool) -> None:
         """A consumer that shows the last message must not keep showing an old one."""
         if late and stream[1] == "data" and (state := self.devices.get(stream[0])):
             self._context.commands.refresh(stream[0], state.device.tags)

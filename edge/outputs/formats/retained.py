@@ -1,6 +1,7 @@
 """The messages of which only the newest matters, and clearing the retained topics that are no longer ours."""
 
 import asyncio
+from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
 
@@ -34,6 +35,7 @@ class Retained:
         self._uncounted: set[str] = set()
         self._sent_at: dict[str, float] = {}
         self._early: dict[str, None] = {}
+        self._leisurely: deque[str] = deque()
         self.retains = True
 
     @property
@@ -92,11 +94,19 @@ class Retained:
             self._sent_at[topic] = now
         return False
 
-    def repeat(self, but_for: str) -> None:
+    def repeat(self, but_for: str, *, at_leisure: bool) -> None:
         """The broker may have lost them all."""
-        for topic, (device, _) in self._messages.items():
-            if topic != but_for:
-                self._outbox.add((device, topic))
+        self._leisurely = deque(topic for topic in self._messages if topic != but_for)
+        while not at_leisure and self.repeat_one():
+            pass
+
+    def repeat_one(self) -> bool:
+        """Queue the next of those that are repeated at leisure. Return whether there was one."""
+        if not self._leisurely:
+            return False
+        if (topic := self._leisurely.popleft()) in self._messages:
+            self._outbox.add((self._messages[topic][0], topic))
+        return True
 
     def next(self) -> Message | None:
         if self._early:
@@ -114,6 +124,7 @@ class Retained:
                 self._early[topic] = None
                 self._wakeup.now()
                 continue
+            self._early.pop(topic, None)
             counted: list[int] = []
             pack = partial(self._pack, device, topic, self._messages[topic][1], counted)
             return Message(stream, topic, pack, partial(self._done, device, topic, counted), held=held)
@@ -122,7 +133,7 @@ class Retained:
     def _pack(self, device: str, topic: str, payload: bytes, counted: list[int], room: Room) -> list[Packet]:
         packet = Packet(topic, payload, retain=self.retains)
         size = room(packet)
-        parts = [payload] if len(payload) <= size else self._fit(topic, payload, size - _PART_SUFFIX)
+        parts = [payload] if len(payload) <= max(size, 0) else self._fit(topic, payload, size - _PART_SUFFIX)
         counted[:] = [len(parts)]
         if not self.retains:  # then there is nothing to clear
             return [Packet(self._topic_of_part(topic, n), part) for n, part in enumerate(parts, 1) if part]

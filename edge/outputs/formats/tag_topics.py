@@ -13,10 +13,12 @@ from edge.outputs.delivery.message import Message, Outcome, Room
 from edge.outputs.delivery.outbox import Outbox
 from edge.outputs.formats.json_topics import JsonPublisher
 from edge.outputs.formats.publisher import Context
+from edge.outputs.mqtt.connection import Connection
 from edge.outputs.mqtt.packet import Packet
 from edge.outputs.output import Output
 from edge.state import DeviceState
 from edge.storage.journal.entries import Stream
+from edge.units import now_ms
 from topics import messages
 from topics.parts import TooLarge
 
@@ -54,7 +56,8 @@ class TagsPublisher(JsonPublisher):
         self._outdated: dict[str, None] = {}
         """Topics whose last message was not retained, because it was old or came too early."""
         self._repeats: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
-        self._repeats_turn = False
+        self._dropped = self.backlog.cursor.dropped
+        self._compare_after: int | None = None
         stored = self._journal.notes.get_json(NOTE + output.name) or {}
         if self._topics.prefix not in stored:
             self._journal.notes.set(NOTE + output.name, None)
@@ -68,12 +71,25 @@ class TagsPublisher(JsonPublisher):
         super().prepare(output, state, read_only)
         cls._tag_topics(output, state)
 
+    def begin(self, connection: Connection, *, resumed: bool) -> None:
+        super().begin(connection, resumed=resumed)
+        for _, stream, _ in self._newest.values():  # the broker may have lost what it retained
+            self._repeats.add(stream)
+
     def tick(self) -> None:
         super().tick()
         for topic in self._outdated:
             if topic in self._newest:
                 self._repeats.add(self._newest[topic][1])
+        if self._outdated.keys() - self._newest.keys() or self.backlog.cursor.dropped > self._dropped:
+            self._compare_after, self._dropped = self._journal.last_id, self.backlog.cursor.dropped
         self._outdated.clear()
+        if (
+            self._compare_after is not None
+            and self._connection
+            and self.backlog.passed(self._compare_after, "")
+        ):
+            self._compare_with_the_present()
         for device in [each for each in self._held_topics if (each, "data") not in self.backlog.cursor.held]:
             self._set_held_topics(device, [])
 
@@ -93,7 +109,7 @@ class TagsPublisher(JsonPublisher):
     def keeps_order(self, stream: Stream) -> bool:
         return stream[1] != "data"
 
-    def held_sent(self, stream: Stream, late: bool) -> None:
+    def old_sent(self, stream: Stream, late: bool) -> None:
         pass
 
     def held_passed(self, stream: Stream) -> None:
@@ -120,17 +136,22 @@ class TagsPublisher(JsonPublisher):
                         self._newest.pop(topic, None)
                         self._repeats.discard((name, topic))
 
-    def _repeat_retained(self) -> None:
-        super()._repeat_retained()
-        for _, stream, _ in self._newest.values():
-            self._repeats.add(stream)
+    def _compare_with_the_present(self) -> None:
+        """A tag's last change may have been dropped from the journal, or sent before this publisher began."""
+        self._compare_after = None
+        for name, state in self.devices.items():
+            topics, lost_at = self._tag_topics(self._output, state), state.last_error and state.last_error[0]
+            for tag, value in state.values.items():
+                newest = self._newest.get(topic := topics[tag])
+                if newest is None or orjson.loads(newest[2])["value"] != value:
+                    ts = (lost_at if value is None else None) or state.time_of(tag) or now_ms()
+                    payload = messages.tag(ts, value, state.errors.get(tag))
+                    self._newest[topic] = (self._journal.last_id, (name, topic), payload)
+                    self._repeats.add((name, topic))
 
     def _next_data(self) -> Message | None:
-        """A repeat must not overtake its original, which may be among those that wait here."""
-        if self._unsent:
-            return self._next_value()
-        self._repeats_turn = not self._repeats_turn
-        return (self._repeat() if self._repeats_turn else None) or self._next_value() or self._repeat()
+        """Repeats go last, so that none overtakes its original."""
+        return self._next_value() or self._repeat()
 
     def _repeat(self) -> Message | None:
         """A topic's present value once more, because the broker may not have retained it."""

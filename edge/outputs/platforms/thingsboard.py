@@ -77,7 +77,6 @@ class GatewayPublisher(Publisher):
     def begin(self, connection: Connection, *, resumed: bool) -> None:
         self._context.results.clear()  # their numbers may mean other requests by now
         super().begin(connection, resumed=resumed)
-        self._requests.reconnected()
         self._connected, self._leaving = set(), {}
         self._notices.clear()
         for state in self.devices.values():
@@ -88,6 +87,7 @@ class GatewayPublisher(Publisher):
 
     def end(self) -> None:
         super().end()
+        self._requests.disconnected()
         if offer := self._awaits_connect:
             self._awaits_connect = None
             self.backlog.done(offer, Outcome.RETURNED)

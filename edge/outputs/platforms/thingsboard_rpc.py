@@ -38,13 +38,13 @@ class Requests:
         self._note = f"thingsboard.requests/{output.name}"
         self._seen: dict[str, tuple[str, int, str]] = context.journal.notes.get_json(self._note) or {}
         """For each recent request: the id that it got, when, and on which connection."""
-        self._connection = ""
+        self._connection = machine().token(4)
         self._settled_at: dict[str, float] = {}
         self._waiting: list[tuple[Command, Reply, bool]] = []
         self._news = asyncio.Event()
         self._clock = asyncio.get_running_loop().time
 
-    def reconnected(self) -> None:
+    def disconnected(self) -> None:
         self._connection, self._settled_at, self._waiting = machine().token(4), {}, []
 
     def connecting(self, device: str) -> None:

@@ -107,4 +107,4 @@ def test_what_has_stopped_failing_is_forgotten():
     rig.queue.interrupted([suspect := message("b")])
     rig.now += 200
     rig.queue.forget_old()
-    assert not rig.queue and rig.queue.window(suspect) == math.inf
+    assert not rig.queue.is_retry(message()) and rig.queue.window(suspect) == math.inf

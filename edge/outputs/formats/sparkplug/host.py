@@ -73,10 +73,18 @@ class HostWindow:
         self.seconds = seconds
         self._backlog = backlog
         self._wakeup = wakeup
-        self._clock = asyncio.get_running_loop().time
+        self._loop = asyncio.get_running_loop()
+        self._away, self._left_at = 0.0, self._loop.time()
         self._unconfirmed: deque[tuple[float, Offer]] = deque()
         self._changes = 0
         self._is_asking = False
+
+    def session_began(self) -> None:
+        """Time without a session does not count, since a broker that is away tells of no death."""
+        self._away += self._loop.time() - self._left_at
+
+    def session_ended(self) -> None:
+        self._left_at = self._loop.time()
 
     def done_for(self, offer: Offer) -> Callable[[Outcome], None]:
         if not self.seconds:
@@ -93,10 +101,13 @@ class HostWindow:
         if self._is_asking or not self._unconfirmed:
             return None
         if (now := self._clock()) < (when := self._unconfirmed[0][0] + _GATHER):
-            self._wakeup.at(when)
+            self._wakeup.within(when - now)
             return None
         self._is_asking = True
         return Message(("", "ping"), "", lambda _: (), partial(self._confirm, now))
+
+    def _clock(self) -> float:
+        return self._loop.time() - self._away
 
     def _done(self, offer: Offer, changes: int, outcome: Outcome) -> None:
         if outcome is Outcome.DELIVERED and changes != self._changes:

@@ -112,6 +112,7 @@ class SparkplugPublisher(Publisher):
             await self._await_host(host, host_id)
         self.backlog.restart()
         self.backlog.cursor.lingers = self._node.window.seconds
+        self._node.window.session_began()
         self._session = Session(self._node, self._bd_seq)
         await first_of(super().serve(), self._follow_host(host), self._move_on.wait())
         raise NextBroker(f"{host_id} went offline" if host.left else "a host asked for the next server")
@@ -120,6 +121,7 @@ class SparkplugPublisher(Publisher):
         super().end()
         if self._session:
             self._session.give_back()
+            self._node.window.session_ended()
         self._session, self.backlog.cursor.lingers = None, 0
 
     def next(self) -> Message | None:
@@ -133,9 +135,9 @@ class SparkplugPublisher(Publisher):
         """A device's data waits for its birth."""
         return (self._session and self._session.unborn.get(stream[0])) or super().why_paused(stream, held)
 
-    def held_sent(self, stream: Stream, late: bool) -> None:
+    def old_sent(self, stream: Stream, late: bool) -> None:
         """They went as history, which changes no live value."""
-        super().held_sent(stream, late=True)
+        super().old_sent(stream, late=True)
 
     def hears_commands(self, device: str | None = None) -> bool:
         return super().hears_commands(device) and self._session is not None
@@ -220,7 +222,7 @@ class SparkplugPublisher(Publisher):
             return
         if message.topic == names.state_topic(self._settings.primary_host or ""):
             if why := self._host.hear(message.payload, message.retained):
-                self._throttle.log(("state", why[:13]), f"ignored {message.topic}: {why}")
+                self._throttle.log(("state", self._host.online), f"ignored {message.topic}: {why}")
                 if not self._host.online:
                     self._context.state.error = f"waiting for the primary host; its STATE is ignored: {why}"
         elif self._is_live(message):

@@ -263,9 +263,13 @@ class Session:
             if self._retries.why_paused((device, "DDEATH"), False):
                 self._wakeup.within(LOOK_EVERY)
             elif self._node.backlog.passed(last, device):
-                del self._born[device], self._dying[device]
-                return self._message("DDEATH", device, Payload(), lambda _: None)
+                done = partial(self._death_done, device, self._born.pop(device), self._dying.pop(device))
+                return self._message("DDEATH", device, Payload(), done)
         return None
+
+    def _death_done(self, device: str, birth: _Birth, last: int, outcome: Outcome) -> None:
+        if outcome is Outcome.HELD:  # it was not sent, so the host still takes the device for alive
+            self._born[device], self._dying[device] = birth, last
 
     def _data(self) -> Message | None:
         node, backlog = self._node, self._node.backlog
@@ -275,12 +279,13 @@ class Session:
         entry = offer.entry
         values, errors = contents(entry, node.newest.get(entry.device, {}).values())
         birth = self._born.get(entry.device)
+        # The birth has these values, or a dead device is dead in another way.
+        says_nothing_new = entry.id in birth.shows if birth else 0 < len(errors) == len(values)
         if self._outdated_at < math.inf and not (
             birth and birth.metrics.state is node.devices().get(entry.device)
         ):
             self._rebirth = True
-        elif entry.id in birth.shows if birth else errors and len(errors) == len(values):
-            # The birth has these values, or a dead device is dead in another way.
+        elif says_nothing_new:
             return backlog.message(offer, "", lambda _: (), node.window.done_for(offer))
         elif birth is None:
             if entry.device not in node.devices():
