@@ -7,7 +7,7 @@ from collections import deque
 from dataclasses import dataclass
 
 from tests.deterministic.progress import ADAPTS_WITHIN, FLOWS_WITHIN
-from tests.deterministic.steps import Step
+from tests.deterministic.steps import Flapping, Step
 
 _CARRY_DATA = {"birth", "data", "event"}
 
@@ -83,7 +83,11 @@ class RefuseMessages(Refusal):
     def delay(self, reading, world):
         if reading in self._chosen:
             return math.inf
-        return ADAPTS_WITHIN if reading.device == self.device else FLOWS_WITHIN
+        if reading.device != self.device:
+            return FLOWS_WITHIN
+        # While the path keeps failing, a bad message cannot be told from bad luck, and order comes first.
+        flaps = any(isinstance(step, Flapping) for step in world.scenario.steps)
+        return math.inf if flaps else ADAPTS_WITHIN
 
 
 @dataclass(kw_only=True, eq=False)

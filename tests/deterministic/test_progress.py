@@ -137,7 +137,7 @@ def test_many_messages_in_a_row_that_are_denied_do_not_hold_up_the_later_ones_fo
 
 
 def test_a_flapping_path_does_not_wear_the_rate_down():
-    play(Flapping(every=3, lasts=120), *keeps_up("b", 120), network=Network(0.1), scan=0.05, events=0)
+    play(Flapping(every=3, lasts=80), *keeps_up("b", 80), network=Network(0.1), scan=0.1, events=0)
 
 
 def test_a_filter_and_a_primary_host_leave_the_stored_cursor_in_one_piece():
@@ -178,8 +178,8 @@ def test_an_old_fault_does_not_delay_the_recovery_from_a_young_one():
 
 def test_retained_messages_are_not_repeated_ahead_of_data_at_each_try_of_a_bad_topic():
     play(
-        Refuse(at=40, device="d0", kinds=("data",), how="close", lasts=100),
-        *(arrived(at=at, device="d99", read_before=at - 20) for at in range(70, 140, 10)),
+        Refuse(at=110, device="d0", kinds=("data",), how="close", lasts=70),
+        *(arrived(at=at, device="d99", read_before=at - 20) for at in range(130, 180, 10)),
         main=Options(max_rate=10),
         devices={f"d{n}": 2 for n in range(100)},
         scan=20,

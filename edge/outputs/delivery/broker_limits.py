@@ -184,7 +184,8 @@ class RateLimit:
         if message.expendable or self._retries.is_retry(message):
             return
         self._note_failure(oldest)
-        twice = now < self._closed_at + _CLOSES_WITHIN and self._trigger is None
+        is_recent = now < self._closed_at + _CLOSES_WITHIN or self.of(message.stream[0]).learnt
+        twice = is_recent and self._trigger is None
         self._closed_at, self._trigger = now, message.identity
         likely = said or (twice and self.shared.taken_before(oldest.sent_at) >= _LEAST_BURST)
         if likely and not no_help and self._slow_down(oldest):
@@ -226,13 +227,24 @@ class Patience:
     def __init__(self, clock: Callable[[], float]) -> None:
         self._clock = clock
         self._seconds, self._until = _LEAST_PATIENCE, -math.inf
+        self._is_a_guess = False
 
     @property
     def seconds(self) -> float:
         return self._seconds if self._clock() < self._until else _LEAST_PATIENCE
 
     def took(self, seconds: float) -> None:
-        """An answer took so long, or at least so long."""
+        """An answer took so long."""
+        if self._is_a_guess:
+            self._is_a_guess, self._until = False, -math.inf
         if 3 * seconds > self.seconds:
-            self._seconds = min(max(2 * seconds, self.seconds), _MOST_PATIENCE)
-            self._until = self._clock() + _PATIENCE_LASTS + self._seconds
+            self._set(max(2 * seconds, self.seconds))
+
+    def double(self) -> None:
+        """No answer has come, and a new connection would not see a late one. It holds until one comes."""
+        self._set(2 * self.seconds)
+        self._is_a_guess = True
+
+    def _set(self, seconds: float) -> None:
+        self._seconds = min(seconds, _MOST_PATIENCE)
+        self._until = self._clock() + _PATIENCE_LASTS + self._seconds

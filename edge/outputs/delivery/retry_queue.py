@@ -25,7 +25,8 @@ LOOK_EVERY = 0.25
 _FIRST_PAUSE, _USUAL_PAUSE, _LONGEST_PAUSE = 1.0, 20.0, 900.0
 _AFTER_AN_OUTAGE_WITHIN = 10.0
 _TURN, _MOST_TURNS = 0.5, 20
-_TURN_WITHIN = 3  # times the stream's own pause
+_FIRST_RETRY_WITHIN = 3.0
+_FINDING_FOR = 2.5
 _LEAST_DEVICE_PAUSE, _MANY_DEVICES = 2.0, 3
 _NARROWING = 8
 _FORGET_AFTER = 120.0
@@ -104,11 +105,12 @@ class RetryQueue:
         self._devices: dict[str, _Device] = {}
         self._suspects: dict[Identity, float] = {}
         """Messages that were unanswered when a connection ended, each with its window."""
+        self._failed_alone: Identity | None = None
         self._put_off: dict[Identity, float] = {}
         self._resting: dict[str, float] = {}
         """Until when each device waits that has a rate limit of its own."""
         self._between = Backoff()
-        self._failed_at = self._delivered_at = self._hurried_at = -math.inf
+        self._failed_at = self._closed_on_at = self._delivered_at = self._hurried_at = -math.inf
 
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         """For the stream's new messages, or for those that are held. None if they may be sent."""
@@ -165,13 +167,25 @@ class RetryQueue:
         return True
 
     def interrupted(self, messages: Collection[Message]) -> bool:
-        """These were unanswered when the connection ended. Return whether it was one suspect, sent alone."""
-        if len(messages) == 1 and all(self.window(each) == 1 for each in messages):
+        """These were unanswered when the connection ended. Return whether it was one that is to be paused.
+
+        An outage often hits a suspect that goes alone, but seldom the same one twice. Just after another has
+        been paused, once is enough.
+        """
+        now, lone = self._clock(), next(iter(messages)) if len(messages) == 1 else None
+        failed_alone, self._failed_alone = self._failed_alone, lone.identity if lone else None
+        is_finding = now < self._closed_on_at + _FINDING_FOR
+        if (
+            lone
+            and self.window(lone) == 1
+            and (self.is_retry(lone) or failed_alone == lone.identity or is_finding)
+        ):
+            self._closed_on_at = now
             return True
         for message in messages:
             self._suspects[message.identity] = max(1, len(messages) // _NARROWING)
             _trim(self._suspects)
-        self._failed_at = self._clock()
+        self._failed_at = now
         return False
 
     def pause(self, message: Message, sent_at: float, reason: str, cost: Cost) -> Retry | None:
@@ -258,15 +272,18 @@ class RetryQueue:
     def _acquit(self, message: Message) -> None:
         self._suspects.pop(message.identity, None)
         self._put_off.pop(message.identity, None)
+        if self._failed_alone == message.identity:
+            self._failed_alone = None
 
     def _give_turns(self, gap: float) -> None:
-        """The youngest fault is the likeliest to be over, so its stream goes first and waits least."""
+        """The youngest fault is the likeliest to be over, so its stream goes first."""
         now, retries = self._clock(), self._streams.values()
         costly = [
             each for each in retries if each.blocks_held and each.cost is not Cost.NOTHING and not each.soon
         ]
         for place, retry in enumerate(sorted(costly, key=attrgetter("pause", "failed_at"))):
-            retry.turn = now + min(gap, _TURN_WITHIN * retry.pause) + _TURN * min(place, _MOST_TURNS)
+            wait = gap if retry.failures > 1 else min(gap, _FIRST_RETRY_WITHIN)
+            retry.turn = now + wait + _TURN * min(place, _MOST_TURNS)
 
 
 def _trim(entries: dict[Stream, Retry] | dict[Identity, float]) -> None:

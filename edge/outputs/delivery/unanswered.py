@@ -39,7 +39,7 @@ class Unanswered:
         self.answers: deque[tuple[Attempt, int | None]] = deque()
         """For the sender to take. The reason code is None for a packet that the broker has ignored."""
         self.bytes = 0
-        self._just_answered = self._is_over = False
+        self._just_answered = self._has_answered = self._is_over = False
         self._connection = connection
         self._failures = failures
         self._wakeup = wakeup
@@ -51,8 +51,6 @@ class Unanswered:
         self._pings = 0
         self._ignored = 0
         self._oldest_answered_at = 0.0
-        self._newest_answered = -math.inf
-        """When the newest packet that has an answer was sent."""
 
     @property
     def is_clogged(self) -> bool:
@@ -114,9 +112,8 @@ class Unanswered:
             for sent in [each for each in self._packets if each.read_at <= oldest.read_at]:
                 self._ignored += 1
                 self._remove(sent, None)
-            if self.is_clogged and self._newest_answered < oldest.at:
-                # It may be only slow, and the next connection would not live to see that.
-                self._failures.patience.took(now - oldest.read_at)
+            if self.is_clogged and not self._has_answered:
+                self._failures.patience.double()
 
     def clear(self) -> None:
         """Whatever the broker still says is no longer heard."""
@@ -139,15 +136,15 @@ class Unanswered:
         if self._is_over:
             return
         now = self._clock()
-        if sent.read_at < now:
-            self._failures.patience.took(now - sent.read_at)
+        if (sent.read_at < now or not self._has_answered) and not sent.attempt.subscribes:
+            self._has_answered = True
+            self._failures.patience.took(max(0, now - sent.read_at))
         if sent not in self._packets:  # what we took for ignored was only slow
             self._ignored -= 1
             self._failures.rate.forget(sent.attempt.message.stream[0])
             return
         if sent.read_at < now and sent is next(iter(self._packets)):
             self._oldest_answered_at = now
-        self._newest_answered = sent.at
         self._just_answered = True
         if sent.size:
             self._window.answered(sent.size, now - sent.at)

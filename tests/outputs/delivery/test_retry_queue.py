@@ -35,7 +35,7 @@ def test_the_messages_of_a_lost_connection_go_in_smaller_groups_until_one_fails_
     while not queue.interrupted(sent):
         windows.append(queue.window(sent[0]))
         sent = sent[: windows[-1]]
-    assert windows == [32, 4, 1] and queue.window(message(key="new")) == math.inf
+    assert windows == [32, 4, 1, 1] and queue.window(message(key="new")) == math.inf
 
 
 def test_one_message_at_a_first_close_is_only_a_suspect_and_its_delivery_clears_it():
@@ -94,10 +94,10 @@ def test_a_stream_that_comes_back_brings_the_others_forward():
 
 def test_a_device_with_several_failing_streams_pauses_only_those_that_have_not_worked_since():
     rig, working, untested = Rig(), message(kind="t1"), message(kind="t2")
-    rig.queue.pause_device(("a", "meta"))
+    rig.queue.pause_device(("a", "meta"), Cost.CONNECTION)
     rig.queue.delivered(working)
     assert not rig.is_paused(untested)
-    rig.queue.pause_device(("a", "state"))
+    rig.queue.pause_device(("a", "state"), Cost.CONNECTION)
     assert [rig.is_paused(each) for each in (working, untested, message("b"))] == [False, True, False]
 
 
