@@ -4,19 +4,23 @@ SQLite can then neither move the log nor add to it, so not even a deletion succe
 """
 
 import os
+import shutil
 import struct
 from pathlib import Path
 
 from edge.machine import machine
 
-_HEADER, _FRAME_HEADER = 32, 24
+_HEADER, _FRAME_HEADER, _LEAST_PAGE = 32, 24, 512
 _LEAST_GAIN = 32 * 1024
+_LEAST_SHARE = 0.9
 
 
 def checkpoint_on_full_disk(path: Path) -> None:
     """Before SQLite opens the file. For a moment, the pages that lengthen it are only in memory."""
     wal, before = Path(f"{path}-wal"), path.stat().st_size
     if not wal.exists() or wal.stat().st_size <= max(free := machine().free_bytes(path.parent), _LEAST_GAIN):
+        return
+    if not _has_the_disk_to_itself(path.parent):
         return
     pages, size = _committed_pages(log := wal.read_bytes())
     if not free < size - before <= free + len(log) - _LEAST_GAIN:
@@ -32,6 +36,12 @@ def checkpoint_on_full_disk(path: Path) -> None:
         raise
 
 
+def _has_the_disk_to_itself(directory: Path) -> bool:
+    """Another program could take the log's space once it is free, which would leave the file corrupt."""
+    ours = sum(file.stat().st_size for file in directory.iterdir())
+    return ours >= shutil.disk_usage(directory).used * _LEAST_SHARE
+
+
 def _write(path: Path, pieces: dict[int, bytes], size: int) -> None:
     with path.open("r+b") as file:
         for offset in sorted(pieces):
@@ -44,6 +54,8 @@ def _write(path: Path, pieces: dict[int, bytes], size: int) -> None:
 def _committed_pages(log: bytes) -> tuple[dict[int, bytes], int]:
     """Each page by its offset, and the database's size. See "WAL File Format" in SQLite's file format."""
     order, length = ">" if log[3] & 1 else "<", int.from_bytes(log[8:12])
+    if length.bit_count() != 1 or length < _LEAST_PAGE:
+        return {}, 0
     committed, pending, size = dict[int, bytes](), dict[int, bytes](), 0
     low, high = struct.unpack_from(">II", log, 24)
     for start in range(_HEADER, len(log) - _FRAME_HEADER - length + 1, _FRAME_HEADER + length):
