@@ -57,6 +57,7 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         self._writable = False
         self._durable: bool | None = None
+        self._unflushed = False
         self._checked = False
         self._thread = ThreadPoolExecutor(1, "sqlite")
         self._context = copy_context()  # a thread inherits none, and `machine()` is in it
@@ -92,22 +93,32 @@ class Database:
 
     def _write(self, work: Work[T], durable: bool) -> T:
         def transaction() -> T:
-            if self._connection is None or not self._writable:
-                self._close()
-                self._connection, self._writable, self._durable = self._open(), True, None
+            db = self._connection_to_write()
             if durable is not self._durable:
-                self._connection.execute(f"PRAGMA synchronous={'FULL' if durable else 'NORMAL'}")
+                db.execute(f"PRAGMA synchronous={'FULL' if durable else 'NORMAL'}")
                 self._durable = durable
-            with self._connection:
-                return work(self._connection)
+            changes = db.total_changes
+            with db:
+                result = work(db)
+                if durable and self._unflushed and db.total_changes == changes:
+                    # SQLite flushes the earlier commits only with one that writes a page.
+                    db.execute(f"PRAGMA user_version={len(self._migrations)}")
+            self._unflushed = not durable
+            return result
 
         return self._surviving_corruption(transaction)
 
     def _read(self, work: Work[T]) -> T:
         if self._writable:
-            return self._write(work, bool(self._durable))
+            return self._surviving_corruption(lambda: work(self._connection_to_write()))
         self._connection = self._connection or self._open_to_read()
         return work(self._connection)
+
+    def _connection_to_write(self) -> sqlite3.Connection:
+        if self._connection is None or not self._writable:
+            self._close()
+            self._connection, self._writable, self._durable = self._open(), True, None
+        return self._connection
 
     def _surviving_corruption(self, transaction: Callable[[], T]) -> T:
         try:

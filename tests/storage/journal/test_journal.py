@@ -340,3 +340,22 @@ async def test_a_note_is_committed_with_the_cursor_change_that_follows_it(tmp_pa
         await recovered(journal)
         notes = await journal.store.database.read(lambda db: dict(db.execute("SELECT * FROM notes")))
         assert notes["before"] == "1" and "refused" in notes["output/main"]
+
+
+async def test_a_handover_is_flushed_though_an_ordinary_commit_has_taken_it_along(tmp_path):
+    """SQLite flushes only a transaction that writes, so the log must grow once more."""
+    async with opened(tmp_path) as journal:
+        sizes = []
+        journal.on_news = lambda: sizes.append((tmp_path / "journal.db-wal").stat().st_size)
+
+        async def hand_over():
+            async with journal.handover(journal.units.memory("u")):
+                add(journal, kind="event")
+
+        async with journal.store.lock:  # as a recount holds it
+            ordinary = asyncio.create_task(journal.flush())
+            await asyncio.sleep(0.05)
+            handover = asyncio.create_task(hand_over())
+            await asyncio.sleep(0)
+        await asyncio.gather(ordinary, handover)
+        assert sizes[1] > sizes[0]
