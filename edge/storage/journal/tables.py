@@ -65,13 +65,13 @@ def size_of(entries: Sequence[Entry]) -> int:
 def write(
     db: Connection, entries: Sequence[Entry], streams: Streams, notes: Mapping[str, str | None]
 ) -> None:
-    """A note of None is removed."""
+    """A note of None is removed. It may be repeated, as a stop does with a commit that it has interrupted."""
     if size_of(entries) <= _COMPRESS_BELOW:
         entries = list(map(_compressed, entries))
     for start in range(0, len(entries), 100):
         rows = entries[start : start + 100]
         values = ",".join(["(?,?,?,?,?)"] * len(rows))
-        db.execute(f"INSERT INTO messages VALUES {values}", [each for row in rows for each in row])
+        db.execute(f"REPLACE INTO messages VALUES {values}", [each for row in rows for each in row])
     db.executemany("REPLACE INTO streams VALUES (?,?,?,?)", [(*key, *ends) for key, ends in streams.items()])
     for key, value in notes.items():
         if value is None:

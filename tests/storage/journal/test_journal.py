@@ -3,12 +3,18 @@ import json
 import os
 import shutil
 import sqlite3
+import time
 from contextlib import closing, contextmanager
 
 import pytest
 
+from edge.state import JournalState
 from edge.storage.errors import StorageError, Unusable
+from edge.storage.settings import JournalSettings
+from edge.storage.storage import Storage
+from edge.tasks import running
 from edge.unit_memory import NotKept
+from tests.support.broker import until
 from tests.support.storage import add, computer, deliver, opened, recovered, stored
 
 
@@ -359,3 +365,14 @@ async def test_a_handover_is_flushed_though_an_ordinary_commit_has_taken_it_alon
             await asyncio.sleep(0)
         await asyncio.gather(ordinary, handover)
         assert sizes[1] > sizes[0]
+
+
+async def test_a_stop_during_a_slow_commit_keeps_what_came_after_it(tmp_path, caplog):
+    storage = Storage(tmp_path, JournalSettings(), JournalState())
+    async with storage, running(storage.journal.run()):
+        add(storage.journal)
+        await storage.journal.store.database.run(lambda db: db.set_trace_callback(lambda _: time.sleep(0.02)))
+        await until(lambda: storage.journal.store.lock.locked())
+        add(storage.journal)
+    async with opened(tmp_path) as later:
+        assert (await numbers(later), later.epoch, caplog.text) == ([1, 2], storage.journal.epoch, "")
