@@ -7,6 +7,7 @@ timers from the loop, so a loop of its own completes that.
 import os
 import secrets
 import sqlite3
+import sys
 import time
 from contextvars import ContextVar
 from pathlib import Path
@@ -37,7 +38,8 @@ class Machine:
     def free_bytes(self, directory: Path) -> int:
         """What we may still write to the file system that holds it. Raises OSError."""
         found = os.statvfs(directory)
-        return found.f_bavail * found.f_frsize
+        # ramfs, a tmpfs with no limit and some FUSE file systems give 0 for every number.
+        return found.f_bavail * found.f_frsize if found.f_blocks else sys.maxsize
 
 
 MACHINE = ContextVar("machine", default=Machine())  # noqa: B039 - it has no state

@@ -129,3 +129,15 @@ async def test_where_the_file_cannot_grow_dropping_does_not_wait_for_a_long_sear
             add(journal)
             await journal.flush()
             assert journal.store.todo.unfinished and 0 < journal.state.dropped < 200
+
+
+async def keeps_a_backlog(directory):
+    async with opened(directory) as journal:
+        for _ in range(10):
+            add(journal, 50, size=2000)
+            await journal.flush()
+        assert journal.state.dropped == 0
+
+
+def test_a_file_system_that_states_no_size_is_not_taken_for_full(tmp_path):
+    run_on_small_disk(keeps_a_backlog, tmp_path, 0)
