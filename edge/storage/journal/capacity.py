@@ -22,6 +22,8 @@ class Capacity:
         self.ceiling = math.inf
         """Above this the disk runs out, so dropping cannot wait for sweeping and packing to end."""
         self.log_size = _log_size(max_size)
+        self.commit_size = math.inf
+        """The most bytes of messages in a commit, so that the log leaves space for the file to grow."""
         self._max_size = max_size
         self._measured_at = -math.inf
 
@@ -60,6 +62,7 @@ class Capacity:
         self.room = min(self.most_room, max(room, in_place))
         self.ceiling = max(size, self.room, available - 2 * _log_size(share))
         self.log_size = max(PAGE, min(_log_size(share), (available - size) // 4))
+        self.commit_size = max(PAGE, (available - max(size, self.room)) // 16)
         if in_place > room and used_bytes(db) < min(size // 2, self.log_size * 2, _SHRINK_BELOW):
             with suppress(sqlite3.OperationalError):  # it is tried again at the next measurement
                 db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")

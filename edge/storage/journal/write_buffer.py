@@ -46,14 +46,14 @@ class WriteBuffer:
         self.appended_bytes += len(entry.payload)
         return entry
 
-    def oldest(self, size: int) -> list[Entry]:
+    def oldest(self, size: float) -> list[Entry]:
         """As many as fill `size`."""
-        return _filling(self.entries, size)
+        return self.entries.copy() if self.bytes <= size else _filling(self.entries, size)
 
     def written(self, upto: int, handovers: int) -> None:
-        del self.entries[: bisect_right(self.entries, upto, key=by_id)]
-        del self.handovers[:handovers]
-        self.bytes = sum(len(entry.payload) for entry in self.entries)
+        count = bisect_right(self.entries, upto, key=by_id)
+        self.bytes -= sum(len(entry.payload) for entry in self.entries[:count])
+        del self.entries[:count], self.handovers[:handovers]
 
     def sweep(self, cursors: Sequence[Cursor]) -> None:
         self._remove(lambda entry: not is_needed(cursors, entry.stream, entry.id))
@@ -95,7 +95,7 @@ class WriteBuffer:
         return removed
 
 
-def _filling(entries: list[Entry], size: int) -> list[Entry]:
+def _filling(entries: list[Entry], size: float) -> list[Entry]:
     for count, entry in enumerate(entries):
         if size <= 0:
             return entries[:count]

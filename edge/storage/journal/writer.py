@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import math
 from collections.abc import Callable
 
 from edge.logs import Throttle
@@ -66,6 +67,8 @@ class Writer:
     async def commit(self, *, durably: bool = False) -> None:
         waiters, self._waiters = self._waiters, []
         durably = durably or self.suspended or self._settings.power_safe or any(each for _, each in waiters)
+        if self.suspended:
+            self.buffer.sweep(list(self.cursors.values()))
         try:
             while not await self._write(durably):
                 pass
@@ -121,10 +124,9 @@ class Writer:
         buffer, capacity = self.buffer, self._store.capacity
         if buffer.bytes > capacity.most_room // 2:
             self.trim_buffer(capacity.most_room // 2)
-        if self.suspended:
-            buffer.sweep(list(self.cursors.values()))
-        # What has gathered may not fit the log at once. It has no handover in it, so it can be divided.
-        entries = buffer.oldest(capacity.log_size // 4) if self.suspended else buffer.entries.copy()
+        most = min(capacity.commit_size, capacity.log_size // 4) if self.suspended else capacity.commit_size
+        # A handover's messages must be in the same commit as its notes.
+        entries = buffer.oldest(math.inf if buffer.handovers else most)
         upto = buffer.last_id if len(entries) == len(buffer.entries) else entries[-1].id
         streams = {stream: buffer.streams[stream] for stream in sorted(buffer.changed_streams)}
         buffer.changed_streams = set()

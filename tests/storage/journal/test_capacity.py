@@ -141,3 +141,18 @@ async def keeps_a_backlog(directory):
 
 def test_a_file_system_that_states_no_size_is_not_taken_for_full(tmp_path):
     run_on_small_disk(keeps_a_backlog, tmp_path, 0)
+
+
+async def gets_large_bursts(directory):
+    with computer() as machine:
+        async with opened(directory) as journal:
+            for _ in range(30):
+                add(journal, 125, size=2000)  # each takes a whole page
+                machine.ahead += 1
+                await journal.flush()
+                assert shutil.disk_usage(directory).free > 2 * MIB / 8
+            assert await ids(journal) == list(range(journal.state.dropped + 1, journal.last_id + 1))
+
+
+def test_bursts_that_are_larger_than_the_log_do_not_fill_the_disk(tmp_path):
+    run_on_small_disk(gets_large_bursts, tmp_path, 2 * MIB)
