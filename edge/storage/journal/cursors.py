@@ -125,17 +125,20 @@ class Cursors:
             self._dropped_to[stream[1]] = max(self._dropped_to[stream[1]], number)
         return lost
 
-    def drop_unwritten(self, entries: Iterable[Entry], *, lost: bool) -> int:
-        """These never reached the disk, and are gone from memory. Return how many an output `lost`."""
-        count = 0
-        for entry in entries:
-            count += lost and self._lose(entry.id, entry.stream, entry.id - 1)
+    def drop_unwritten(self, dropped: Iterable[tuple[int, Entry]]) -> int:
+        """Likewise, from memory. Each comes with the id after which nothing is left before it."""
+        lost = 0
+        for after, entry in dropped:
+            lost += self._lose(entry.id, entry.stream, after)
             for cursor in self.values():
-                if lost:
-                    self.skip(cursor, entry.id - 1, entry.id)
-                else:
-                    self._finish(cursor, entry)
-        return count
+                self.skip(cursor, after, entry.id)
+        return lost
+
+    def withdraw(self, entries: Iterable[Entry]) -> None:
+        """These were never readable, and their PLC still has them."""
+        for entry in entries:
+            for cursor in self.values():
+                self._finish(cursor, entry)
 
     def forget_upto(self, upto: int, present: int) -> None:
         """The file that held these was corrupt."""

@@ -50,6 +50,10 @@ class WriteBuffer:
         """As many as fill `size`."""
         return self.entries.copy() if self.bytes <= size else _filling(self.entries, size)
 
+    def id_before(self, number: int) -> int | None:
+        index = bisect_right(self.entries, number - 1, key=by_id)
+        return self.entries[index - 1].id if index else None
+
     def written(self, upto: int, handovers: int) -> None:
         count = bisect_right(self.entries, upto, key=by_id)
         self.bytes -= sum(len(entry.payload) for entry in self.entries[:count])

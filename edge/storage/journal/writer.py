@@ -92,7 +92,9 @@ class Writer:
     def trim_buffer(self, limit: int) -> None:
         """To well below the limit, so that the next message does not bring us here again."""
         self.buffer.sweep(list(self.cursors.values()))
-        self._report_drop(self.cursors.drop_unwritten(self.buffer.drop(limit * 3 // 4), lost=True))
+        dropped = self.buffer.drop(limit * 3 // 4)
+        spans = [(self.buffer.id_before(entry.id) or self._store.last_id, entry) for entry in dropped]
+        self._report_drop(self.cursors.drop_unwritten(spans))
 
     async def _write(self, durably: bool) -> bool:
         """One transaction. Return whether it held all that there was."""
@@ -137,7 +139,7 @@ class Writer:
 
     def _suspend(self, error: StorageError) -> None:
         if not self.suspended:
-            self.cursors.drop_unwritten(self.buffer.undo_handovers(), lost=False)
+            self.cursors.withdraw(self.buffer.undo_handovers())
             self.buffer.begin_epoch(after=self.readable_id)
             self.notes.set("epoch", self.buffer.epoch)
             self.notes.set(AHEAD, "1")

@@ -201,3 +201,23 @@ async def test_commits_go_on_during_a_recount(tmp_path):
         assert not recount.done()
         await recount
         assert journal.cursors["main"].waiting == 10_000
+
+
+@pytest.mark.parametrize("held", [False, True])
+async def test_what_memory_drops_does_not_leave_a_span_for_each_message(tmp_path, held):
+    with computer() as machine:
+        async with opened(tmp_path, max_size="256KiB", outputs={"main": ["e"]}) as journal:
+            cursor, machine.failing = journal.cursors["main"], True
+            with pytest.raises(StorageError):
+                await journal.flush()
+            for _ in range(5):
+                for _ in range(100):
+                    add(journal)
+                    add(journal, device="e", size=1000)
+                    if held:
+                        journal.cursors.skip(cursor, journal.last_id - 2, journal.last_id - 1)
+                        journal.cursors.hold(cursor, journal.writer.buffer.entries[-1], "refused")
+                await journal.writer.commit()
+            kept = cursor.held["e", "data"].count if held else cursor.waiting
+            assert kept == 500 - cursor.dropped == len(journal.writer.buffer.entries)
+            assert len(list(cursor.held["e", "data"].ids if held else cursor.done)) <= 2
