@@ -176,7 +176,7 @@ class Cleanup:
             self.ratio = (len(block.body) + len(block.counts)) / sum(len(each.payload) for each in entries)
 
     def _drop(self, limit: float) -> int | None:
-        """The oldest data, since a PLC cannot give an event again. But see `_protects`."""
+        """The oldest data, since a PLC cannot give an event again. But see `_put_data_first`."""
         if (excess := self._excess(limit)) <= 0:
             return None
         size = int(min(max(excess, PAGE), self.capacity.block_size))
@@ -188,33 +188,32 @@ class Cleanup:
         )
         rows, _ = tables.headers(self.db, 0, self.todo.scanned_to, "event")
         events, _ = tables.rows_among(self.db, (row[0] for row in rows), size)
-        protects = partial(self._protects, mostly_events=not block or self._is_mostly_events(block))
-        if not block and events:
-            doomed = list(takewhile(lambda each: not protects([each], events[0]), data))
-        else:
-            doomed = [] if events and protects(data, events[0]) else data
-        if block and doomed:
+        put_first = partial(_put_data_first, mostly_events=not block or self._is_mostly_events(block))
+        guards = put_first(self.cursors, events[0]) if events else []
+        doomed = list(takewhile(lambda each: not needed(guards, [each]), data))
+        if block and doomed == data:
             self.removed += tables.delete_block(self.db, block)
-        elif doomed := doomed or list(takewhile(lambda each: not data or protects(data, each), events)):
-            self.removed += tables.delete_rows(self.db, (each.id for each in doomed))
         else:
-            return None
+            if block or not doomed:
+                waiting = [cursor for cursor in self.cursors if needed([cursor], data)]
+                doomed = list(takewhile(lambda each: not data or put_first(waiting, each), events))
+            self.removed += tables.delete_rows(self.db, (each.id for each in doomed))
         self.dropped += [(each.id, each.stream) for each in doomed]
-        return min(self.capacity.block_size, tables.size_of(doomed))
-
-    def _protects(self, data: list[Entry], event: Entry, mostly_events: bool) -> bool:
-        """Whether the event goes first, because some of the data is for an output that does not need it.
-
-        An output that does not take the event's device may be the one whose backlog fills the journal.
-        """
-        return any(
-            (mostly_events or cursor.takes(event.device))
-            and not needed([cursor], [event])
-            and any(is_needed([cursor], each.stream, each.id) for each in data)
-            for cursor in self.cursors
-        )
+        return min(self.capacity.block_size, tables.size_of(doomed)) if doomed else None
 
     def _is_mostly_events(self, oldest: Block) -> bool:
         """An estimate, which takes the later blocks to be like the oldest."""
         blocks = (self.last_id - oldest.first_id + 1) / (oldest.last_id - oldest.first_id + 1)
         return blocks * tables.block_bytes(self.db, oldest) < used_bytes(self.db) / 2
+
+
+def _put_data_first(cursors: Sequence[Cursor], event: Entry, mostly_events: bool) -> list[Cursor]:
+    """The outputs whose data outlasts this event, because they do not need the event.
+
+    One that does not take the event's device may be the one whose backlog fills the journal.
+    """
+    return [
+        cursor
+        for cursor in cursors
+        if (mostly_events or cursor.takes(event.device)) and not needed([cursor], [event])
+    ]

@@ -4,6 +4,7 @@ from unittest import mock
 import pytest
 
 from edge.storage.errors import StorageError
+from edge.storage.journal import retention
 from edge.storage.journal.backlog_monitor import monitor_backlog
 from edge.storage.journal.blocks import Block
 from edge.tasks import running
@@ -221,3 +222,18 @@ async def test_what_memory_drops_does_not_leave_a_span_for_each_message(tmp_path
             kept = cursor.held["e", "data"].count if held else cursor.waiting
             assert kept == 500 - cursor.dropped == len(journal.writer.buffer.entries)
             assert len(list(cursor.held["e", "data"].ids if held else cursor.done)) <= 2
+
+
+async def test_choosing_between_events_and_a_block_does_not_compare_each_with_each(tmp_path):
+    async with opened(tmp_path, outputs=dict.fromkeys(["main", "slow", "dead"])) as journal:
+        add(journal, 4000, kind="event", size=300)
+        journal.cursors.skip(journal.cursors["slow"], 0, journal.last_id)
+        add(journal, 4000, size=20)
+        await pack(journal)
+        journal.cursors.skip(journal.cursors["main"], 0, journal.last_id)
+    async with opened(tmp_path, max_size="2MiB") as journal:
+        await cleaned(journal)
+        with mock.patch.object(retention, "is_needed", wraps=retention.is_needed) as spy:
+            add(journal)
+            await cleaned(journal)
+        assert journal.cursors["dead"].dropped > 500 and spy.call_count < 100_000
