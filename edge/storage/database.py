@@ -26,8 +26,11 @@ PAGE = 4096
 _CORRUPT = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
-class _Corrupt(Exception):
-    pass
+def corruption(reason: str) -> sqlite3.DatabaseError:
+    """What SQLite would have raised, for damage that we find ourselves."""
+    error = sqlite3.DatabaseError(reason)
+    error.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
+    return error
 
 
 def used_bytes(db: sqlite3.Connection) -> int:
@@ -82,7 +85,7 @@ class Database:
             self.busy_since = machine().monotonic()
             try:
                 return call(*arguments)
-            except (sqlite3.Error, OSError, _Corrupt) as error:
+            except (sqlite3.Error, OSError) as error:
                 full = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL
                 raise (DiskFull if full else StorageError)(f"{self.path or 'memory'}: {error}") from error
             finally:
@@ -123,11 +126,8 @@ class Database:
     def _surviving_corruption(self, transaction: Callable[[], T]) -> T:
         try:
             return transaction()
-        except (sqlite3.DatabaseError, _Corrupt) as error:
-            if (
-                not isinstance(error, _Corrupt)
-                and getattr(error, "sqlite_errorcode", 0) & 0xFF not in _CORRUPT
-            ):
+        except sqlite3.DatabaseError as error:
+            if getattr(error, "sqlite_errorcode", 0) & 0xFF not in _CORRUPT:
                 raise
             self._set_aside(error)
         return transaction()
@@ -152,7 +152,7 @@ class Database:
                 not self._checked
                 and (verdict := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok"
             ):
-                raise _Corrupt(verdict)
+                raise corruption(verdict)
             self._checked = True
             connection.executescript(
                 "PRAGMA journal_mode=WAL; PRAGMA secure_delete=OFF; PRAGMA cache_size=-512;"

@@ -1,8 +1,7 @@
 """One process's storage, put together: the claim on `data_dir`, the journal and the ledger."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import AsyncExitStack, contextmanager, suppress
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import Self
 
@@ -10,7 +9,7 @@ from edge.logs import Throttle
 from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
-from edge.storage.errors import StorageError, Unusable
+from edge.storage.errors import StorageError, unless_only_unwritable
 from edge.storage.inspection import serve_inspection
 from edge.storage.journal.backlog_monitor import monitor_backlog
 from edge.storage.journal.journal import Journal
@@ -37,10 +36,10 @@ class Storage:
         async with AsyncExitStack() as stack:
             if self._directory:
                 stack.callback(self._directory.release)
-                with _unless_only_unwritable():
+                with unless_only_unwritable():
                     self._directory.claim()
             stack.push_async_callback(self.ledger.close)
-            with _unless_only_unwritable():
+            with unless_only_unwritable():
                 await self.ledger.update()
             stack.push_async_callback(self.journal.close)
             await self.journal.open()
@@ -67,13 +66,3 @@ class Storage:
                 )
                 return message
         return None
-
-
-@contextmanager
-def _unless_only_unwritable() -> Iterator[None]:
-    try:
-        yield
-    except Unusable:
-        raise
-    except StorageError:
-        pass  # the journal is about to meet the same, and says so

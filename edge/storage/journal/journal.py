@@ -12,7 +12,7 @@ from edge import clock
 from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
-from edge.storage.errors import StorageError, Unusable
+from edge.storage.errors import StorageError, Unusable, unless_only_unwritable
 from edge.storage.journal import tables
 from edge.storage.journal.clock_corrections import ClockCorrections
 from edge.storage.journal.cursor import Cursor
@@ -74,7 +74,7 @@ class Journal:
 
     @property
     def suspended(self) -> bool:
-        return self.state.error is not None
+        return self.writer.suspended
 
     @property
     def room(self) -> int:
@@ -83,13 +83,12 @@ class Journal:
 
     async def load(self, *, writing: bool) -> None:
         """Read what is stored, and no more unless `writing`. Raises Unusable."""
-        database = self.store.database
+        database, loaded = self.store.database, None
         try:
-            try:
-                loaded = await (database.run if writing else database.read)(self.store.load)
-            except Unusable:
-                raise
-            except StorageError:
+            if writing:
+                with unless_only_unwritable():
+                    loaded = await database.run(self.store.load)
+            if loaded is None:
                 loaded = await database.read(self.store.load)
         except StorageError as error:
             raise Unusable(str(error)) from None

@@ -7,7 +7,6 @@ its JSON, or that in zlib's format.
 Each statement, and each row that it returns, waits for the GIL. So lists go in and come out as JSON.
 """
 
-import sqlite3
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,7 +15,7 @@ from sqlite3 import Connection
 
 import orjson
 
-from edge.storage.database import PAGE
+from edge.storage.database import PAGE, corruption
 from edge.storage.journal.blocks import Block
 from edge.storage.journal.entries import Entry, Stream
 
@@ -198,7 +197,5 @@ def _decompressed(entry: Entry) -> Entry:
 def _as_corruption() -> Iterator[None]:
     try:
         yield
-    except zlib.error as error:  # SQLite checks no content, so tell it what it would have said
-        corrupt = sqlite3.DatabaseError(f"stored messages are damaged: {error}")
-        corrupt.sqlite_errorcode = sqlite3.SQLITE_CORRUPT
-        raise corrupt from error
+    except zlib.error as error:  # SQLite checks no content
+        raise corruption(f"stored messages are damaged: {error}") from error
