@@ -10,9 +10,11 @@ import orjson
 
 from edge import clock
 from edge.logs import Throttle
+from edge.machine import machine
 from edge.state import JournalState
 from edge.storage.data_dir import DataDir
-from edge.storage.database import Database, used_bytes
+from edge.storage.database import PAGE, Database, used_bytes
+from edge.storage.errors import DiskFull
 from edge.units import now_ms
 from topics.commands import Command
 
@@ -33,6 +35,7 @@ MOST_IDS = 1_000_000
 MOST_BYTES = 256 * 2**20
 _WHOLE_RESULTS_UNTIL = 32 * 2**20  # in a fuller file, a long result is kept without its values
 _LONG_RESULT = 512
+_LEAST_FREE = 256 * 1024
 _DAY = 24 * 3600 * 1000
 _PRUNE_EVERY = 60 * 1000
 
@@ -79,9 +82,21 @@ class Ledger:
             whole = not record or used_bytes(db) < _WHOLE_RESULTS_UNTIL
             rows = [(_stored(result, whole), *key_of(command)) for command, result in record]
             db.executemany("UPDATE commands SET result = ? WHERE device = ? AND id = ?", rows)
+            if claim and self._would_fill_disk(db):
+                db.commit()
+                raise DiskFull(f"{self.database.path}: the disk has no room for more command ids")
             return [_claim(db, command) for command in claim]
 
         return await self.database.run(work, durable=True)
+
+    def _free_bytes(self) -> int:
+        path = self.database.path
+        return machine().free_bytes(path.parent) if path else MOST_BYTES
+
+    def _would_fill_disk(self, db: Connection) -> bool:
+        """On a full disk SQLite cannot even delete, so neither this file nor the journal would recover."""
+        reusable: int = db.execute("PRAGMA freelist_count").fetchone()[0] * PAGE
+        return self._free_bytes() + reusable < _LEAST_FREE < used_bytes(db)
 
     def _follow_clock(self, db: Connection) -> None:
         """An id keeps its age when the clock is set. One from the old clock's future had the right time."""
@@ -95,7 +110,11 @@ class Ledger:
             self._pruned = now
             if clock.is_plausible(now):  # nobody can tell how old an id from a run with no time is
                 db.execute("UPDATE commands SET ts = ? WHERE ts < ?", (now, clock.EARLIEST_MS))
-            db.execute("DELETE FROM commands WHERE ts < ?", (now - _DAY,))
+            # Each row may put a page or two into the log, which must fit the disk.
+            most = max(16, self._free_bytes() // (4 * PAGE))
+            expired = "DELETE FROM commands WHERE rowid IN (SELECT rowid FROM commands WHERE ts < ? LIMIT ?)"
+            while db.execute(expired, (now - _DAY, most)).rowcount == most:
+                db.commit()
             db.execute(
                 "DELETE FROM commands WHERE rowid <= (SELECT max(rowid) FROM commands) - ?", (MOST_IDS,)
             )

@@ -1,5 +1,6 @@
 """The journal on a file system that is smaller than `max_size`."""
 
+import itertools
 import shutil
 import sqlite3
 from contextlib import closing, suppress
@@ -9,6 +10,9 @@ import pytest
 from edge.state import JournalState
 from edge.storage.errors import StorageError
 from edge.storage.ledger import Ledger
+from edge.storage.settings import JournalSettings
+from edge.storage.storage import Storage
+from edge.tasks import running
 from tests.support.small_disk import fill, run_on_small_disk
 from tests.support.storage import NOW, add, cleaned, computer, deliver, opened, pack, recovered, stored
 from topics import messages
@@ -156,3 +160,32 @@ async def gets_large_bursts(directory):
 
 def test_bursts_that_are_larger_than_the_log_do_not_fill_the_disk(tmp_path):
     run_on_small_disk(gets_large_bursts, tmp_path, 2 * MIB)
+
+
+async def gets_more_commands_than_fit(directory):
+    numbers = itertools.count()
+
+    async def commands():
+        batch = [Command("d", "write", {}, f"{next(numbers):0100}") for _ in range(5)]
+        await storage.ledger.update(batch)
+        await storage.ledger.update(record=[(each, {"status": "ok"}) for each in batch])
+
+    with computer() as machine:
+        machine.wall_ms = lambda: NOW + int(machine.monotonic() * 1000)
+        storage = Storage(directory, JournalSettings(), JournalState())
+        async with storage, running(storage.journal.run()):
+            journal, refused = storage.journal, 0
+            while refused < 100:
+                try:
+                    await commands()
+                except StorageError:
+                    refused += 1
+                add(journal, 5, size=1000)
+                machine.ahead += 1
+                await journal.flush()
+            machine.ahead += 25 * 3600
+            await commands()
+
+
+def test_command_ids_do_not_fill_the_disk_and_are_taken_again_when_the_old_ones_expire(tmp_path):
+    run_on_small_disk(gets_more_commands_than_fit, tmp_path, 3 * MIB)
