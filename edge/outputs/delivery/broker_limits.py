@@ -183,7 +183,8 @@ class RateLimit:
             self.forget(message.stream[0])
         if message.expendable or self._retries.is_retry(message):
             return
-        self._note_failure(oldest)
+        if said:  # an outage mostly hits the busiest device, so a bare close is no sign of a device's quota
+            self._note_failure(oldest)
         is_recent = now < self._closed_at + _CLOSES_WITHIN or self.of(message.stream[0]).learnt
         twice = is_recent and self._trigger is None
         self._closed_at, self._trigger = now, message.identity
