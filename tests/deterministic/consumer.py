@@ -64,6 +64,8 @@ class Consumer:
     def refused(self, packet, content):
         self.was_refused = True
         kinds = ("data", "event")
+        if self.options and self.options.format == "tags":  # a held value never keeps a newer one waiting
+            self._held.add((content.device, "data"))
         if content.kind in (*kinds, "birth"):
             share_a_topic = not packet.topic.startswith(self.prefix)
             self._held.update(

@@ -251,3 +251,12 @@ def test_the_host_window_does_not_run_out_while_the_broker_is_away():
         main=Options(format="sparkplug", host_window=20),
         scan=1,
     )
+
+
+def test_a_broker_that_closes_on_some_of_one_devices_messages_by_chance_does_not_hold_up_the_others():
+    play(
+        Refuse(at=1, lasts=100, how="close", device="c", kinds=("data",), chance=0.1),
+        Burst(at=3.5, device="c", count=200),
+        devices={"a": 4, "c": 2},
+        network=Network(0.4),
+    )

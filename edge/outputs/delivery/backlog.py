@@ -35,6 +35,14 @@ class _Lane:
     last_found: int
     """The last id that was read and is for this output."""
     ready: deque[tuple[int, Entry]] = field(default_factory=deque)
+    """Each with its offer's `after`."""
+
+    def read_again(self, after: int) -> None:
+        """What is ready may be older still, if it came back earlier."""
+        self.read_to = self.last_found = max(
+            self.start, min(after, self.ready[0][0]) if self.ready else after
+        )
+        self.ready.clear()
 
 
 class Backlog:
@@ -151,8 +159,7 @@ class Backlog:
             self._returned[entry.stream] = entry.id
             for lane in self._lanes:
                 if lane.start < entry.id <= min(lane.end, lane.read_to):
-                    lane.read_to = lane.last_found = max(lane.start, offer.after)
-                    lane.ready.clear()
+                    lane.read_again(offer.after)
 
     def confirm(self, offer: Offer) -> None:
         entry, cursors = offer.entry, self._journal.cursors

@@ -9,7 +9,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from edge.logs import Throttle
 from edge.outputs.delivery.broker_limits import Patience, RateLimit, SizeLimit
-from edge.outputs.delivery.message import Attempt, Outcome
+from edge.outputs.delivery.message import Attempt, Message, Outcome
 from edge.outputs.delivery.retry_queue import Cost, Retry, RetryQueue
 from edge.outputs.mqtt.connection import ConnectionLost
 from edge.outputs.output import Output
@@ -25,6 +25,7 @@ _ABOUT_A_MESSAGE = (0x87, 0x8F, 0x90, 0x99, _TOO_LARGE, 0x9A, 0x9B, 0x9E, 0xA2)
 # A normal end, a shutdown, a timeout, a takeover, an administrator, another server, and a connection's age.
 _ABOUT_THE_CONNECTION = (0x00, 0x8B, 0x8D, 0x8E, 0x98, 0x9C, 0x9D, 0xA0)
 _SAME_AGE, _BRIEF = 0.3, 10.0  # seconds
+_CLOSES_IN_A_ROW, _CLOSES_WITHIN = 3, 20.0
 _VARY_AFTER = 5  # failures in a row, if there are no other messages to show that the broker works
 _GOES_ON = "It is set aside and will be offered again; all else goes on"
 
@@ -43,7 +44,10 @@ class Failures:
         self._state = state
         self._reported_limit = 0
         self._reported: Stream | None = None
+        self._clock = clock
         self._last_age = math.inf
+        self._closing: tuple[Stream | None, int, float] = (None, 0, -math.inf)
+        """The one stream that the last closes have hit, their number, and the time of the last."""
         self._throttle = Throttle(log)
 
     def delivered(self, attempt: Attempt) -> None:
@@ -108,12 +112,24 @@ class Failures:
             self.size.doubt()
             retries.hurry()
         stated = lost.code in _ABOUT_A_MESSAGE and len(unanswered) == 1
-        if retries.interrupted(messages) or stated:
+        if (
+            retries.interrupted(messages)
+            or stated
+            or (may_be_ours and self._keeps_closing(messages, is_regular))
+        ):
             self._closed_on(unanswered[0], may_be_ours, lost.code if stated else None, is_regular)
         else:
             for attempt in unanswered:
                 attempt.outcome = Outcome.RETURNED
         return may_be_ours and (suspected or lost.code in _ABOUT_A_MESSAGE)
+
+    def _keeps_closing(self, messages: Sequence[Message], is_regular: bool) -> bool:
+        """Whether close after close hits one stream, though each of its messages passes at a later try."""
+        now, (stream, *others) = self._clock(), {each.stream for each in messages}
+        before, count, at = self._closing
+        count = count + 1 if stream == before and now < at + _CLOSES_WITHIN else 1
+        self._closing = (stream, 0 if others or is_regular else count, now)
+        return self._closing[1] >= _CLOSES_IN_A_ROW
 
     def _put_off(self, attempt: Attempt, code: int | None) -> Outcome:
         message = attempt.message

@@ -182,9 +182,10 @@ class HeldMessages:
             current.flowing = True
             current.late |= number < self._cursor.delivered.get(stream, 0)
         elif outcome is Outcome.RETURNED:
-            again = min(offer.after, current.read_to)
+            again = min(offer.after, current.ready[0][0] if current.ready else current.read_to)
             self._passes[stream] = _Pass(current.began_at, again, current.newest_only, late=current.late)
             self._passes[stream].left_some = current.left_some
+            self._to_read.now()
         elif self._format.keeps_order(stream):
             self._end(stream)
         else:

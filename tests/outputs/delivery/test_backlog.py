@@ -1,0 +1,51 @@
+import asyncio
+import random
+from collections import deque
+from types import SimpleNamespace
+
+import pytest
+
+from edge.outputs.delivery.backlog import Backlog
+from edge.outputs.delivery.message import Outcome
+from edge.outputs.delivery.retry_queue import RetryQueue
+from edge.outputs.output import Output
+from edge.outputs.settings import MqttSettings
+from edge.tasks import Wakeup
+from tests.support.storage import add, opened, stored
+
+NEVER_PAUSED = SimpleNamespace(
+    why_paused=lambda stream, held: None,
+    keeps_order=lambda stream: True,
+    old_sent=lambda stream, late: None,
+    held_passed=lambda stream: None,
+)
+
+
+@pytest.mark.parametrize("held", [False, True], ids=["waiting", "held"])
+async def test_each_message_is_offered_again_in_whatever_order_they_come_back(tmp_path, held):
+    async with opened(tmp_path) as journal:
+        output = Output("main", "n", MqttSettings(url="mqtt://127.0.0.1", replay_rate=0))
+        for seed in range(20):
+            add(journal, 12)
+            await journal.flush()
+            owed = {entry.id: entry for entry in (await stored(journal))[-12:]}
+            for entry in owed.values() if held else ():
+                journal.cursors.hold(journal.cursors["main"], entry, "refused")
+            wakeup, dice, sent = Wakeup(), random.Random(seed), deque()
+            backlog = Backlog(journal, output, RetryQueue(lambda: 0), wakeup, NEVER_PAUSED)
+            backlog.restart()
+            reading = asyncio.create_task(backlog.run())
+            async with asyncio.timeout(10):
+                while owed:
+                    if (not sent or dice.random() < 0.6) and (offer := backlog.take()):
+                        sent.append(offer)
+                    elif not sent:
+                        await wakeup.wait()
+                    elif dice.random() < 0.5:
+                        backlog.done(sent.popleft(), Outcome.RETURNED)
+                        await asyncio.sleep(0.001)
+                    else:
+                        del owed[sent[0].entry.id]
+                        backlog.done(sent.popleft(), Outcome.DELIVERED)
+            reading.cancel()
+            assert not sent and not backlog.cursor.held and backlog.cursor.waiting == 0
