@@ -116,7 +116,8 @@ async def on_disk(journal):
 async def stored(journal):
     """All that is on the disk, once it is up to date."""
     await cleaned(journal)
-    return await on_disk(journal)
+    async with journal.store.lock:
+        return await on_disk(journal)
 
 
 async def deliver(journal, ids=None, output="main"):

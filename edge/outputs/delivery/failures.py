@@ -153,10 +153,13 @@ class Failures:
         """A `code` is the broker's word that the message is at fault."""
         attempt.outcome, reason = Outcome.HELD, "the connection ends when we send it"
         retry = self._pause(attempt, reason, Cost.CONNECTION)
-        if retry is None or (is_regular and not code and not self.size.is_guessing(attempt.message.stream)):
+        message = attempt.message
+        if retry is None or (
+            is_regular and not (code or message.expendable or self.size.is_guessing(message.stream))
+        ):
             return
         is_smaller = self._vary(attempt, retry, stated=bool(code))
-        if closed and not is_smaller and (code or retry.singled_out or attempt.message.expendable):
+        if closed and not is_smaller and (code or retry.singled_out or message.expendable):
             self._state.refused += 1
             cause = _words(code) if code else "probably its ACL, its limits or its rules for topics forbid it"
             text = f"the broker closes the connection on {_named(attempt)}: {cause}"
