@@ -156,7 +156,8 @@ class Journal:
         first, old = self.last_id + 1, dict(memory.facts)
         yield
         before = {key: old.get(key) for key in old | memory.facts if old.get(key) != memory.facts.get(key)}
-        self._buffer.handovers.append(Handover(range(first, self.last_id + 1), memory, before))
+        ids = range(first, self.last_id + 1)
+        self._buffer.handovers.append(Handover(ids, memory, before, self.units.note_of(memory)))
         await self.flush(durably=True, within=_LINK_WAITS if holds_a_link else None)
 
     def seq(self, device: str, kind: str) -> int:

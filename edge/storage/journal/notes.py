@@ -47,8 +47,9 @@ class Notes:
         """The rest of each key that begins so."""
         return [key.removeprefix(prefix) for key in self._texts if key.startswith(prefix)]
 
-    def take_changes(self) -> dict[str, str | None]:
-        changed, self._changed = self._changed, set()
+    def take_changes(self, *, of_units: bool) -> dict[str, str | None]:
+        changed = {key for key in self._changed if of_units or not key.startswith(_UNIT)}
+        self._changed -= changed
         return {key: self._texts.get(key) for key in sorted(changed)}
 
     def write_again(self, keys: Iterable[str] | None = None) -> None:
@@ -74,6 +75,9 @@ class Units:
     def store(self, memory: UnitMemory) -> None:
         facts = {key: (fact.value, fact.owed) for key, fact in memory.facts.items()}
         self._notes.set_json(_UNIT + memory.unit, facts)
+
+    def note_of(self, memory: UnitMemory) -> dict[str, str | None]:
+        return {_UNIT + memory.unit: self._notes.get(_UNIT + memory.unit)}
 
     def debts(self) -> Iterator[tuple[str, str]]:
         """Each unit to which something is owed, and what that is."""

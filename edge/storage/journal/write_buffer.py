@@ -19,6 +19,8 @@ class Handover(NamedTuple):
     ids: range
     memory: UnitMemory
     before: dict[str, Fact | None]
+    note: dict[str, str | None]
+    """The memory as it was afterwards, which must be in the same commit as the messages."""
 
 
 class WriteBuffer:
@@ -47,8 +49,15 @@ class WriteBuffer:
         return entry
 
     def oldest(self, size: float) -> list[Entry]:
-        """As many as fill `size`."""
-        return self.entries.copy() if self.bytes <= size else _filling(self.entries, size)
+        """As many as fill `size`, and the rest of a handover that they end in."""
+        if self.bytes <= size:
+            return self.entries.copy()
+        last = _filling(self.entries, size)[-1].id
+        last = next((each.ids[-1] for each in self.handovers if last in each.ids), last)
+        return self.entries[: bisect_right(self.entries, last, key=by_id)]
+
+    def handovers_upto(self, upto: int) -> list[Handover]:
+        return [each for each in self.handovers if each.ids.stop - 1 <= upto]
 
     def id_before(self, number: int) -> int | None:
         index = bisect_right(self.entries, number - 1, key=by_id)
@@ -73,7 +82,7 @@ class WriteBuffer:
 
     def undo_handovers(self) -> list[Entry]:
         undone, self.handovers = self.handovers, []
-        for _, memory, before in reversed(undone):
+        for _, memory, before, _ in reversed(undone):
             for key, old in before.items():
                 memory.set(key, old and old.value, owed=old.owed if old else None)
         return self._remove(lambda entry: any(entry.id in each.ids for each in undone))

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 from collections.abc import Callable
 
 from edge.logs import Throttle
@@ -100,8 +99,8 @@ class Writer:
         """One transaction. Return whether it held all that there was."""
         buffer, store = self.buffer, self._store
         async with store.lock:
-            commit, handovers = self._take_commit(), len(buffer.handovers)
-            whole = commit.upto == buffer.last_id
+            commit = self._take_commit()
+            whole, handovers = commit.upto == buffer.last_id, len(buffer.handovers_upto(commit.upto))
             try:
                 cleanup = await store.commit(commit, durable=durably)
             except BaseException:
@@ -127,15 +126,18 @@ class Writer:
         if buffer.bytes > capacity.most_room // 2:
             self.trim_buffer(capacity.most_room // 2)
         most = min(capacity.commit_size, capacity.log_size // 4) if self.suspended else capacity.commit_size
-        # A handover's messages must be in the same commit as its notes.
-        entries = buffer.oldest(math.inf if buffer.handovers else most)
+        entries = buffer.oldest(most)
         upto = buffer.last_id if len(entries) == len(buffer.entries) else entries[-1].id
         streams = {stream: buffer.streams[stream] for stream in sorted(buffer.changed_streams)}
         buffer.changed_streams = set()
         cursors, changed = self.cursors.snapshot()
         # Until a message comes, the cursors may not be those of the configuration.
         may_drop = buffer.appended_bytes > 0
-        return Commit(entries, upto, streams, self.notes.take_changes(), cursors, changed, may_drop)
+        # No unit may remember a handover that is left to a later commit.
+        handovers = buffer.handovers_upto(upto)
+        notes = {key: text for each in handovers for key, text in each.note.items()}
+        notes |= self.notes.take_changes(of_units=len(handovers) == len(buffer.handovers))
+        return Commit(entries, upto, streams, notes, cursors, changed, may_drop)
 
     def _suspend(self, error: StorageError) -> None:
         if not self.suspended:

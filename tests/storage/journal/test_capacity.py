@@ -1,9 +1,10 @@
 """The journal on a file system that is smaller than `max_size`."""
 
+import asyncio
 import itertools
 import shutil
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 
 import pytest
 
@@ -147,19 +148,25 @@ def test_a_file_system_that_states_no_size_is_not_taken_for_full(tmp_path):
     run_on_small_disk(keeps_a_backlog, tmp_path, 0)
 
 
-async def gets_large_bursts(directory):
+async def gets_large_bursts(directory, records):
+    async def burst(count):
+        add(journal, count, size=2000)  # each takes a whole page
+        async with journal.handover(journal.units.memory("u")) if records else nullcontext():
+            add(journal)
+        await journal.flush()
+
     with computer() as machine:
         async with opened(directory) as journal:
             for _ in range(30):
-                add(journal, 125, size=2000)  # each takes a whole page
                 machine.ahead += 1
-                await journal.flush()
+                await asyncio.gather(burst(0), burst(125))
                 assert shutil.disk_usage(directory).free > 2 * MIB / 8
             assert await ids(journal) == list(range(journal.state.dropped + 1, journal.last_id + 1))
 
 
-def test_bursts_that_are_larger_than_the_log_do_not_fill_the_disk(tmp_path):
-    run_on_small_disk(gets_large_bursts, tmp_path, 2 * MIB)
+@pytest.mark.parametrize("records", ["", "between records"])
+def test_bursts_that_are_larger_than_the_log_do_not_fill_the_disk(tmp_path, records):
+    run_on_small_disk(gets_large_bursts, tmp_path, 2 * MIB, records)
 
 
 async def gets_more_commands_than_fit(directory):

@@ -10,6 +10,7 @@ import pytest
 
 from edge.state import JournalState
 from edge.storage.errors import StorageError, Unusable
+from edge.storage.journal import tables
 from edge.storage.settings import JournalSettings
 from edge.storage.storage import Storage
 from edge.tasks import running
@@ -376,3 +377,27 @@ async def test_a_stop_during_a_slow_commit_keeps_what_came_after_it(tmp_path, ca
         add(storage.journal)
     async with opened(tmp_path) as later:
         assert (await numbers(later), later.epoch, caplog.text) == ([1, 2], storage.journal.epoch, "")
+
+
+async def test_a_divided_commit_keeps_each_handover_together_with_what_it_remembers(tmp_path, monkeypatch):
+    def write(db, entries, streams, notes):
+        pieces.append(([each.id for each in entries if each.kind == "event"], notes.get("unit/u")))
+        real(db, entries, streams, notes)
+
+    async def hand_over(number):
+        add(journal, 5, size=1000)
+        async with journal.handover(memory := journal.units.memory("u")):
+            add(journal, 2, kind="event", size=1000)
+            memory.set("last", number)
+
+    pieces, real = [], tables.write
+    async with opened(tmp_path, outputs={"main": None}) as journal:
+        monkeypatch.setattr(tables, "write", write)
+        monkeypatch.setattr(journal.store.capacity, "follow_disk", lambda *_, **__: None)
+        journal.store.capacity.commit_size = 2000
+        await asyncio.gather(hand_over(1), hand_over(2))
+        assert pieces[0] == ([], None)
+        assert [each for each in pieces if any(each)] == [
+            ([6, 7], '{"last":[1,null]}'),
+            ([13, 14], '{"last":[2,null]}'),
+        ]
