@@ -1,6 +1,7 @@
 """A data directory with real SQLite files, which can fail, be slow, and lose what was not flushed."""
 
 import sqlite3
+import zlib
 from contextlib import suppress
 from pathlib import Path
 
@@ -21,7 +22,7 @@ class Disk:
         self._failing = False
         self._links = 0
         self._open = {}
-        """For each connection that can write: its file, and its count of changes when last looked at."""
+        """For each connection that can write: its file, and a mark of its changes when last looked at."""
         self._flushed = {}
         """For each database: when it was last flushed, and its files then."""
         (home / "data").mkdir()
@@ -70,8 +71,11 @@ class Disk:
     def note_flushes(self):
         for connection, (name, changes) in self._open.items() if self._may_lose_power else ():
             with suppress(sqlite3.ProgrammingError):
-                if connection.total_changes != changes:
-                    self._open[connection] = (name, connection.total_changes)
+                # A commit that only flushes writes a page to the log, and changes no row.
+                log = self._home / "data" / f"{name}-wal"
+                now = (connection.total_changes, log.exists() and zlib.crc32(log.read_bytes()))
+                if now != changes:
+                    self._open[connection] = (name, now)
                     durable = connection.execute("PRAGMA synchronous").fetchone()[0] >= _SYNCHRONOUS_FULL
                     if durable or self._clock() > self._flushed.get(name, (-WRITE_BACK,))[0] + WRITE_BACK:
                         self._flushed[name] = (self._clock(), self._read(name))

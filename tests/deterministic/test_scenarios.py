@@ -190,3 +190,27 @@ def test_the_log_says_why_a_host_with_an_earlier_clock_gets_no_birth():
 )
 def test_no_answer_goes_to_a_topic_of_ours(topic):
     play(Commands(answer_on=topic), other=TAGS)
+
+
+def test_a_backlog_is_sent_within_the_rate_of_aws():
+    within = Expect(at=60, that="nothing was refused", holds=lambda w: not w.consumers["main"].was_refused)
+    play(
+        RateLimit(rate=100, lasts=60),
+        Outage(lasts=10),
+        Burst(at=6, count=2000),
+        within,
+        main=Options(aws=True),
+    )
+
+
+def test_a_sparkplug_host_ends_on_the_present_though_the_cap_drops_a_last_change():
+    play(
+        Burst(at=5, device="a", count=100),
+        Burst(at=6.5, device="b", count=10),
+        Burst(at=8, device="a", count=600, tags=24),
+        main=Options(format="sparkplug", max_rate=10),
+        devices={"a": 24, "b": 2},
+        max_size="256KiB",
+        scan=10_000,
+        events=0,
+    )

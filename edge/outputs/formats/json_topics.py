@@ -87,6 +87,7 @@ class JsonPublisher(Publisher):
         self._retained.store()
 
     def tick(self) -> None:
+        super().tick()
         self._retained.store()
         if self._connection and self._now() >= self._remind_at:
             self._remind_at = self._now() + next(self._reminders, math.inf)

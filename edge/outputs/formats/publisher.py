@@ -28,6 +28,8 @@ from topics.messages import Values
 
 log = logging.getLogger(__name__)
 
+_REFRESH_EVERY = 60.0  # a full journal may drop messages all the time
+
 
 class Commands(Protocol):
     """The gate, as a publisher sees it."""
@@ -77,6 +79,10 @@ class Publisher(ABC):
         self._wake = context.wakeup.now
         self._subscriptions = Subscriptions(context.retries, context.wakeup)
         self._connection: Connection | None = None
+        self._dropped = self.backlog.cursor.dropped
+        self._in_doubt_to: int | None = None
+        """Once the backlog has passed this id, consumers may be left with old values."""
+        self._next_refresh = 0.0
         self._throttle = Throttle(log)
 
     @classmethod
@@ -112,6 +118,13 @@ class Publisher(ABC):
 
     def tick(self) -> None:
         """Called each second."""
+        if self.backlog.cursor.dropped > self._dropped:
+            self._dropped, self._in_doubt_to = self.backlog.cursor.dropped, self._journal.last_id
+        if self._in_doubt_to is None or not self._connection or self._now() < self._next_refresh:
+            return
+        if self.backlog.passed(self._in_doubt_to, ""):
+            self._in_doubt_to = None
+            self._show_the_present()
 
     def clock_set(self) -> None:
         """What was made with the old time, and is not journalled, is to be made again."""
@@ -177,6 +190,12 @@ class Publisher(ABC):
 
     @abstractmethod
     def _receive(self, message: Incoming) -> None: ...
+
+    def _show_the_present(self) -> None:
+        """A tag's last change may have been dropped from the journal."""
+        self._next_refresh = self._now() + _REFRESH_EVERY
+        for name, state in self.devices.items():
+            self._context.commands.refresh(name, state.device.tags)
 
     def _device_commanded_on(self, subscription: str) -> str | None:
         """If it serves one device alone."""

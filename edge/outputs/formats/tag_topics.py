@@ -56,8 +56,6 @@ class TagsPublisher(JsonPublisher):
         self._outdated: dict[str, None] = {}
         """Topics whose last message was not retained, because it was old or came too early."""
         self._repeats: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
-        self._dropped = self.backlog.cursor.dropped
-        self._compare_after: int | None = None
         stored = self._journal.notes.get_json(NOTE + output.name) or {}
         if self._topics.prefix not in stored:
             self._journal.notes.set(NOTE + output.name, None)
@@ -77,19 +75,13 @@ class TagsPublisher(JsonPublisher):
             self._repeats.add(stream)
 
     def tick(self) -> None:
-        super().tick()
         for topic in self._outdated:
             if topic in self._newest:
                 self._repeats.add(self._newest[topic][1])
-        if self._outdated.keys() - self._newest.keys() or self.backlog.cursor.dropped > self._dropped:
-            self._compare_after, self._dropped = self._journal.last_id, self.backlog.cursor.dropped
+            else:
+                self._in_doubt_to = self._journal.last_id
         self._outdated.clear()
-        if (
-            self._compare_after is not None
-            and self._connection
-            and self.backlog.passed(self._compare_after, "")
-        ):
-            self._compare_with_the_present()
+        super().tick()
         for device in [each for each in self._held_topics if (each, "data") not in self.backlog.cursor.held]:
             self._set_held_topics(device, [])
 
@@ -136,9 +128,8 @@ class TagsPublisher(JsonPublisher):
                         self._newest.pop(topic, None)
                         self._repeats.discard((name, topic))
 
-    def _compare_with_the_present(self) -> None:
+    def _show_the_present(self) -> None:
         """A tag's last change may have been dropped from the journal, or sent before this publisher began."""
-        self._compare_after = None
         for name, state in self.devices.items():
             topics, lost_at = self._tag_topics(self._output, state), state.last_error and state.last_error[0]
             for tag, value in state.values.items():
