@@ -226,7 +226,9 @@ class HeldMessages:
             return True
         after, current.read_to, held = span[0], upto, self._cursor.held.get(stream)
         for entry in entries:
-            if held and entry.id in held.ids and entry.id not in self._offered:
+            if entry.id not in self._cursor.done:  # joined spans can cover a message that is still waiting
+                self._journal.cursors.release(self._cursor, stream, after, entry.id)
+            elif held and entry.id in held.ids and entry.id not in self._offered:
                 current.ready.append((after, entry))
             after = entry.id
         self._journal.cursors.release(self._cursor, stream, after, upto)

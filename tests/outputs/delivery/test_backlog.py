@@ -10,7 +10,7 @@ from edge.outputs.delivery.message import Outcome
 from edge.outputs.delivery.retry_queue import RetryQueue
 from edge.outputs.output import Output
 from edge.outputs.settings import MqttSettings
-from edge.tasks import Wakeup
+from edge.tasks import Wakeup, running
 from tests.support.storage import add, opened, stored
 
 NEVER_PAUSED = SimpleNamespace(
@@ -49,3 +49,26 @@ async def test_each_message_is_offered_again_in_whatever_order_they_come_back(tm
                         backlog.done(sent.popleft(), Outcome.DELIVERED)
             reading.cancel()
             assert not sent and not backlog.cursor.held and backlog.cursor.waiting == 0
+
+
+async def test_a_waiting_message_is_offered_once_though_held_spans_were_joined_over_it(tmp_path):
+    """With `live_first`, old and new messages are held while those between them still wait."""
+    async with opened(tmp_path) as journal:
+        add(journal, 1200)
+        await journal.flush()
+        cursor, entries = journal.cursors["main"], await stored(journal)
+        for entry in entries[::2]:
+            journal.cursors.hold(cursor, entry, "refused")
+        assert cursor.holds(entries[1].id, entries[1].stream)
+        output = Output("main", "n", MqttSettings(url="mqtt://127.0.0.1", replay_rate=0), live_first=True)
+        wakeup, sent = Wakeup(), []
+        backlog = Backlog(journal, output, RetryQueue(lambda: 0), wakeup, NEVER_PAUSED)
+        backlog.restart()
+        async with asyncio.timeout(10), running(backlog.run()):
+            while cursor.waiting or cursor.held:
+                await wakeup.wait()
+                while offers := list(iter(backlog.take, None)):
+                    for offer in offers:
+                        sent.append(offer.entry.id)
+                        backlog.done(offer, Outcome.DELIVERED)
+        assert sorted(sent) == [entry.id for entry in entries]
