@@ -95,17 +95,14 @@ class Backlog:
         """Reads from the disk, for as long as there is a connection."""
         while True:
             try:
-                await self._held.read()
-                for lane in self._lanes:
-                    if span := self._unread(lane):
-                        self._fill(lane, span[0], *await self._journal.read(*span))
+                await self._held.read(between=self._read_lanes)
+                await self._read_lanes()
             except StorageError as error:
                 self._throttle.log("read", f"the journal cannot be read: {error}", logging.ERROR)
                 await asyncio.sleep(1)
                 continue
             if self.cursor.held:
                 self._to_read.within(LOOK_EVERY)
-            self._wakeup.now()
             await self._to_read.wait()
             await asyncio.sleep(0)
 
@@ -196,6 +193,12 @@ class Backlog:
             held.ids.ends[-1] > cursor.delivered.get(stream, 0) or self._format.why_paused(stream, False)
             for stream, held in cursor.held.items()
         )
+
+    async def _read_lanes(self) -> None:
+        for lane in self._lanes:
+            if span := self._unread(lane):
+                self._fill(lane, span[0], *await self._journal.read(*span))
+        self._wakeup.now()
 
     def _next(self) -> Offer | None:
         behind = None

@@ -1,7 +1,7 @@
 """Sending again the journalled messages that one output has held."""
 
 from collections import deque
-from collections.abc import Container
+from collections.abc import Awaitable, Callable, Container
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -125,8 +125,8 @@ class HeldMessages:
         for progress in self._streams.values():
             progress.all_sent = False
 
-    async def read(self) -> None:
-        """Begin the passes that are due, and read on."""
+    async def read(self, between: Callable[[], Awaitable[None]]) -> None:
+        """Begin the passes that are due, and read on. There may be many, so others read `between` them."""
         held = self._cursor.held
         for stream in [each for each in self._streams if each not in held and each not in self._passes]:
             if not self._streams[stream].unanswered:
@@ -139,12 +139,10 @@ class HeldMessages:
         for stream in [each for each in self._passes if self._format.why_paused(each, True)]:
             self._end(stream)
         for stream, current in list(self._passes.items()):
-            if (
-                not current.ready
-                and self._passes.get(stream) is current
-                and await self._read_on(stream, current)
-            ):
-                self._to_read.now()
+            if not current.ready and self._passes.get(stream) is current:
+                if await self._read_on(stream, current):
+                    self._to_read.now()
+                await between()
 
     def next_stream(self) -> Stream | None:
         """One that has a message to offer now."""

@@ -51,6 +51,33 @@ async def test_each_message_is_offered_again_in_whatever_order_they_come_back(tm
             assert not sent and not backlog.cursor.held and backlog.cursor.waiting == 0
 
 
+def started(journal, **keys):
+    output = Output("main", "n", MqttSettings(url="mqtt://127.0.0.1", replay_rate=0), **keys)
+    backlog = Backlog(journal, output, RetryQueue(lambda: 0), Wakeup(), NEVER_PAUSED)
+    backlog.restart()
+    return backlog
+
+
+async def drain(journal, backlog, on_read=lambda sent: None):
+    """Deliver all, and return the ids in their order. `on_read` gets those so far, during each read."""
+    sent, read = [], journal.read
+
+    async def slowly(*span):
+        await asyncio.sleep(0.001)
+        on_read(sent)
+        return await read(*span)
+
+    journal.read = slowly
+    async with asyncio.timeout(10), running(backlog.run()):
+        while backlog.cursor.waiting or backlog.cursor.held:
+            await backlog._wakeup.wait()
+            while offers := list(iter(backlog.take, None)):
+                for offer in offers:
+                    sent.append(offer.entry.id)
+                    backlog.done(offer, Outcome.DELIVERED)
+    return sent
+
+
 async def test_a_waiting_message_is_offered_once_though_held_spans_were_joined_over_it(tmp_path):
     """With `live_first`, old and new messages are held while those between them still wait."""
     async with opened(tmp_path) as journal:
@@ -60,15 +87,17 @@ async def test_a_waiting_message_is_offered_once_though_held_spans_were_joined_o
         for entry in entries[::2]:
             journal.cursors.hold(cursor, entry, "refused")
         assert cursor.holds(entries[1].id, entries[1].stream)
-        output = Output("main", "n", MqttSettings(url="mqtt://127.0.0.1", replay_rate=0), live_first=True)
-        wakeup, sent = Wakeup(), []
-        backlog = Backlog(journal, output, RetryQueue(lambda: 0), wakeup, NEVER_PAUSED)
-        backlog.restart()
-        async with asyncio.timeout(10), running(backlog.run()):
-            while cursor.waiting or cursor.held:
-                await wakeup.wait()
-                while offers := list(iter(backlog.take, None)):
-                    for offer in offers:
-                        sent.append(offer.entry.id)
-                        backlog.done(offer, Outcome.DELIVERED)
+        sent = await drain(journal, started(journal, live_first=True))
         assert sorted(sent) == [entry.id for entry in entries]
+
+
+async def test_waiting_messages_do_not_wait_until_every_held_stream_has_been_read(tmp_path):
+    async with opened(tmp_path) as journal:
+        for number in range(20):
+            add(journal, device=f"d{number}")
+            await journal.flush()
+        (waiting, *held), was_sent = await stored(journal), []
+        for entry in held:
+            journal.cursors.hold(journal.cursors["main"], entry, "refused")
+        await drain(journal, started(journal), lambda sent: was_sent.append(waiting.id in sent))
+        assert was_sent.count(False) <= 3
