@@ -209,8 +209,8 @@ class HeldMessages:
     async def _read_on(self, stream: Stream, current: _Pass) -> bool:
         """Return whether there is more to read at once."""
         held, progress = self._cursor.held.get(stream), self._streams[stream]
-        span = next(iter(held.ids.within(current.read_to, held.ids.ends[-1])), None) if held else None
-        if span is None:
+        left = held.ids.within(current.read_to, held.ids.ends[-1]).ends if held else None
+        if not left:
             if progress.unanswered:
                 return False
             self._end(stream)
@@ -219,17 +219,19 @@ class HeldMessages:
                 progress.failed = 0
                 self._format.held_passed(stream)
             return bool(current.began_at)
-        entries, upto = await self._journal.read(*span, stream)
+        after = current.read_to = left[0]  # already, so that `hold` sees what falls behind it meanwhile
+        entries, upto = await self._journal.read(after, left[-1], stream)
         if self._passes.get(stream) is not current:
             return True
-        after, current.read_to, held = span[0], upto, self._cursor.held.get(stream)
+        current.read_to, cursor = upto, self._cursor
         for entry in entries:
-            if entry.id not in self._cursor.done:  # joined spans can cover a message that is still waiting
-                self._journal.cursors.release(self._cursor, stream, after, entry.id)
-            elif held and entry.id in held.ids and entry.id not in self._offered:
+            # Joined spans can cover a message that is still waiting.
+            if not (entry.id in cursor.done and cursor.holds(entry.id, stream)):
+                self._journal.cursors.release(cursor, stream, after, entry.id)
+            elif entry.id not in self._offered:
                 current.ready.append((after, entry))
             after = entry.id
-        self._journal.cursors.release(self._cursor, stream, after, upto)
+        self._journal.cursors.release(cursor, stream, after, upto)
         return not current.ready
 
     def _end(self, stream: Stream) -> None:

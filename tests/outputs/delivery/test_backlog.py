@@ -101,3 +101,30 @@ async def test_waiting_messages_do_not_wait_until_every_held_stream_has_been_rea
             journal.cursors.hold(journal.cursors["main"], entry, "refused")
         await drain(journal, started(journal), lambda sent: was_sent.append(waiting.id in sent))
         assert was_sent.count(False) <= 3
+
+
+async def test_held_messages_are_read_many_at_once_though_each_has_a_span_of_its_own(tmp_path):
+    async with opened(tmp_path) as journal:
+        add(journal, 100)
+        await journal.flush()
+        cursor, entries, reads = journal.cursors["main"], await stored(journal), []
+        for held, delivered in zip(entries[::2], entries[1::2], strict=True):
+            journal.cursors.hold(cursor, held, "refused")
+            journal.cursors.mark_delivered(cursor, delivered)
+        sent = await drain(journal, started(journal), reads.append)
+        assert sent == [entry.id for entry in entries[::2]] and len(reads) <= 2
+
+
+async def test_a_message_that_is_held_while_later_ones_are_read_is_sent_on_the_same_connection(tmp_path):
+    async with opened(tmp_path) as journal:
+        add(journal, 2)
+        await journal.flush()
+        backlog = started(journal)
+        *unanswered, newer = iter(backlog.take, None)
+        backlog.done(newer, Outcome.HELD, "refused")
+
+        def refuse_the_older(sent):
+            if unanswered:
+                backlog.done(unanswered.pop(), Outcome.HELD, "refused")
+
+        assert len(await drain(journal, backlog, refuse_the_older)) == 2
