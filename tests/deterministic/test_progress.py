@@ -1,5 +1,8 @@
 """Faults that last, under more load than the seeds have: all other devices' data must keep up meanwhile."""
 
+import random
+from itertools import accumulate
+
 import pytest
 
 from tests.deterministic.refusals import RateLimit, Refuse, RefuseMessages, SizeLimit
@@ -260,3 +263,9 @@ def test_a_broker_that_closes_on_some_of_one_devices_messages_by_chance_does_not
         devices={"a": 4, "c": 2},
         network=Network(0.4),
     )
+
+
+def test_cuts_at_odd_times_do_not_slow_a_steady_flow():
+    dice = random.Random(5)
+    cuts = [Outage(at=at) for at in accumulate(dice.uniform(1, 15) for _ in range(25))]
+    play(*cuts, *keeps_up("a", 200), devices={"a": 3}, scan=0.2, events=0, network=Network(0.4))

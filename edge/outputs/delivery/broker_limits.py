@@ -14,7 +14,6 @@ _GUESS_LASTS, _GUESS_AGAIN_AFTER = 30.0, 600.0
 _DEVICES_FOR_A_LIMIT = 3
 _HELPED_AFTER, _CLOSES_WITHIN, _RELATED_WITHIN = 5.0, 30.0, 120.0
 _DEVICE_BURST = 0.3  # seconds' worth of messages
-_LEAST_BURST = 3
 _LEAST_PATIENCE, _MOST_PATIENCE, _PATIENCE_LASTS = 2.0, 60.0, 120.0
 
 
@@ -188,7 +187,7 @@ class RateLimit:
         is_recent = now < self._closed_at + _CLOSES_WITHIN or self.of(message.stream[0]).learnt
         twice = is_recent and self._trigger is None
         self._closed_at, self._trigger = now, message.identity
-        likely = said or (twice and self.shared.taken_before(oldest.sent_at) >= _LEAST_BURST)
+        likely = said or (twice and self.shared.was_fast(oldest.sent_at))
         if likely and not no_help and self._slow_down(oldest):
             self._why = f"the connection was closed while we sent fast ({said or 'it may be a rate limit'})"
             self._helped_at = now + _HELPED_AFTER

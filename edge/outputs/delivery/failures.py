@@ -25,7 +25,7 @@ _ABOUT_A_MESSAGE = (0x87, 0x8F, 0x90, 0x99, _TOO_LARGE, 0x9A, 0x9B, 0x9E, 0xA2)
 # A normal end, a shutdown, a timeout, a takeover, an administrator, another server, and a connection's age.
 _ABOUT_THE_CONNECTION = (0x00, 0x8B, 0x8D, 0x8E, 0x98, 0x9C, 0x9D, 0xA0)
 _SAME_AGE, _BRIEF = 0.3, 10.0  # seconds
-_CLOSES_IN_A_ROW, _CLOSES_WITHIN = 3, 20.0
+_CLOSES_IN_A_ROW, _CLOSES_WITHIN, _BEHIND, _REST = 3, 20.0, 30, 5.0
 _VARY_AFTER = 5  # failures in a row, if there are no other messages to show that the broker works
 _GOES_ON = "It is set aside and will be offered again; all else goes on"
 
@@ -108,28 +108,30 @@ class Failures:
             return True
         if may_be_ours and lost.code not in _ABOUT_A_MESSAGE:
             self.rate.closed(unanswered[0], _words(lost.code) if lost.code in _TOO_FAST else None)
+        if may_be_ours and not is_regular:
+            self._let_others_pass(messages)
         if not suspected:
             self.size.doubt()
             retries.hurry()
         stated = lost.code in _ABOUT_A_MESSAGE and len(unanswered) == 1
-        if (
-            retries.interrupted(messages)
-            or stated
-            or (may_be_ours and self._keeps_closing(messages, is_regular))
-        ):
+        if retries.interrupted(messages) or stated:
             self._closed_on(unanswered[0], may_be_ours, lost.code if stated else None, is_regular)
         else:
             for attempt in unanswered:
                 attempt.outcome = Outcome.RETURNED
         return may_be_ours and (suspected or lost.code in _ABOUT_A_MESSAGE)
 
-    def _keeps_closing(self, messages: Sequence[Message], is_regular: bool) -> bool:
-        """Whether close after close hits one stream, though each of its messages passes at a later try."""
+    def _let_others_pass(self, messages: Sequence[Message]) -> None:
+        """If close after close hits one stream's backlog, though each message passes at a later try.
+
+        That may as well be the path, so its device only rests for a moment, and nothing is held against it.
+        """
         now, (stream, *others) = self._clock(), {each.stream for each in messages}
         before, count, at = self._closing
-        count = count + 1 if stream == before and now < at + _CLOSES_WITHIN else 1
-        self._closing = (stream, 0 if others or is_regular else count, now)
-        return self._closing[1] >= _CLOSES_IN_A_ROW
+        count = 0 if others else count + 1 if stream == before and now < at + _CLOSES_WITHIN else 1
+        self._closing = (stream, count, now)
+        if count >= _CLOSES_IN_A_ROW and self._state.waiting > _BEHIND:
+            self.retries.rest_device(stream[0], now + _REST)
 
     def _put_off(self, attempt: Attempt, code: int | None) -> Outcome:
         message = attempt.message

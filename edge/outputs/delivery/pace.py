@@ -4,6 +4,7 @@ import math
 from collections import deque
 
 _BURST = 0.05  # of a second's worth
+_LEAST_BURST, _LOOK_BACK = 3, 15
 _RETREAT, _ADVANCE, _ADVANCE_EVERY = 0.8, 1.25, 2.0
 _CAREFUL_ADVANCES = 3  # by then the old limit has evidently gone
 _FIRST_HOLD, _LONGEST_HOLD = 5.0, 40.0
@@ -66,6 +67,13 @@ class Rate:
     def taken_before(self, when: float) -> int:
         """How many of the publishes of the second up to then the broker took."""
         return sum(when - 1 < at <= when for at in self._taken)
+
+    def was_fast(self, when: float) -> bool:
+        """Whether the second up to then held a burst, and about as much as any second shortly before."""
+        taken = self.taken_before(when)
+        return taken >= _LEAST_BURST and all(
+            2 * taken >= self.taken_before(when - back) for back in range(1, _LOOK_BACK)
+        )
 
     def is_on_trial(self, sent_at: float) -> bool:
         """Whether that was after we last slowed down, and before we went faster again."""

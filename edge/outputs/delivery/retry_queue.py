@@ -108,14 +108,14 @@ class RetryQueue:
         self._failed_alone: Identity | None = None
         self._put_off: dict[Identity, float] = {}
         self._resting: dict[str, float] = {}
-        """Until when each device waits that has a rate limit of its own."""
+        """Until when each device waits that has a rate limit of its own, or must let others pass."""
         self._between = Backoff()
         self._failed_at = self._closed_on_at = self._delivered_at = self._hurried_at = -math.inf
 
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         """For the stream's new messages, or for those that are held. None if they may be sent."""
         if self._resting and self._clock() < self._resting.get(stream[0], 0):
-            return "the broker takes only so many messages a second of this device"
+            return "the broker seems to take only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
             return retry.reason if self._clock() < max(retry.due, retry.turn) else None
         if (device := self._devices.get(stream[0])) and self._clock() < device.due:
