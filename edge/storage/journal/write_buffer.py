@@ -99,6 +99,7 @@ class WriteBuffer:
             self.streams[entry.stream] = (seq, entry.id)
             payload = messages.restamped(entry.payload, epoch=self.epoch, seq=seq)
             self.entries[index] = entry._replace(payload=payload)
+            self.bytes += len(payload) - len(entry.payload)
 
     def _remove(self, unwanted: Callable[[Entry], bool]) -> list[Entry]:
         removed, entries, self.entries = list[Entry](), self.entries, []

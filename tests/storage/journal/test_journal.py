@@ -401,3 +401,19 @@ async def test_a_divided_commit_keeps_each_handover_together_with_what_it_rememb
             ([6, 7], '{"last":[1,null]}'),
             ([13, 14], '{"last":[2,null]}'),
         ]
+
+
+async def test_a_small_disk_that_fails_again_and_again_does_not_end_the_writer(tmp_path, machine):
+    """A new epoch counts from 1, which shortens the messages that wait."""
+    machine.free = 200 * 1024
+    async with opened(tmp_path, outputs={"main": None}) as journal:
+        buffer = journal.writer.buffer
+        for _ in range(4):
+            buffer.streams["d", "data"] = (10**9, journal.last_id)
+            add(journal, 300)
+            machine.failing = True
+            await journal.writer.commit()
+            machine.failing = False
+            await journal.writer.commit()
+            await journal.writer.commit()
+        assert not journal.suspended and (buffer.entries, buffer.bytes) == ([], 0)
