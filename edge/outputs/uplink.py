@@ -49,7 +49,9 @@ class Uplink:
         self._lost_because = ""
         self._ended_at = self._clock()
         self._failures = {
-            broker: Failures(output, context.state, context.retries, self._clock)
+            broker: Failures(
+                output, context.state, context.retries, self.publisher.backlog.devices_waiting, self._clock
+            )
             for broker in output.mqtt.url
         }
         self._throttle = Throttle(log)

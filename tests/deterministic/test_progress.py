@@ -269,3 +269,17 @@ def test_cuts_at_odd_times_do_not_slow_a_steady_flow():
     dice = random.Random(5)
     cuts = [Outage(at=at) for at in accumulate(dice.uniform(1, 15) for _ in range(25))]
     play(*cuts, *keeps_up("a", 200), devices={"a": 3}, scan=0.2, events=0, network=Network(0.4))
+
+
+def test_cuts_at_odd_times_do_not_reorder_the_backlog_of_an_only_device():
+    dice = random.Random(1)
+    cuts = [Outage(at=25 + at) for at in accumulate(dice.uniform(10, 18) for _ in range(5))]
+    main = Options(format="tags", replay_rate=30)
+    play(
+        Outage(at=2, lasts=20),
+        Burst(at=4, count=2500),
+        *cuts,
+        main=main,
+        devices={"a": 3},
+        network=Network(0.3),
+    )

@@ -180,6 +180,10 @@ class Backlog:
             for lane in self._lanes
         )
 
+    def devices_waiting(self) -> set[str]:
+        """Those that may have messages for this output."""
+        return set(filter(self.cursor.takes, self._journal.devices_waiting(self.cursor)))
+
     @property
     def is_drained(self) -> bool:
         is_answered = len(self._offered) == self._unconfirmed

@@ -34,7 +34,12 @@ class Failures:
     """For one broker of one output. It outlasts connections."""
 
     def __init__(
-        self, output: Output, state: OutputState, retries: RetryQueue, clock: Callable[[], float]
+        self,
+        output: Output,
+        state: OutputState,
+        retries: RetryQueue,
+        devices_waiting: Callable[[], set[str]],
+        clock: Callable[[], float],
     ) -> None:
         self.retries = retries
         self.size = SizeLimit(clock)
@@ -42,6 +47,7 @@ class Failures:
         self.patience = Patience(clock)
         self._output = output
         self._state = state
+        self._devices_waiting = devices_waiting
         self._reported_limit = 0
         self._reported: Stream | None = None
         self._clock = clock
@@ -130,7 +136,11 @@ class Failures:
         before, count, at = self._closing
         count = 0 if others else count + 1 if stream == before and now < at + _CLOSES_WITHIN else 1
         self._closing = (stream, count, now)
-        if count >= _CLOSES_IN_A_ROW and self._state.waiting > _BEHIND:
+        if (
+            count >= _CLOSES_IN_A_ROW
+            and self._state.waiting > _BEHIND
+            and self._devices_waiting() - {stream[0]}
+        ):
             self.retries.rest_device(stream[0], now + _REST)
 
     def _put_off(self, attempt: Attempt, code: int | None) -> Outcome:
