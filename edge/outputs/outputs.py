@@ -115,7 +115,8 @@ class Outputs:
     def _watch_progress(self, running: _Running) -> None:
         """Only data counts, since a connection that fails again and again still delivers its status."""
         state, backlog = running.context.state, running.uplink.publisher.backlog
-        stalled = backlog.delivered == running.delivered and backlog.has_work
+        goes_on = state.stalled_since and backlog.cursor.held  # a stream is not paused during its next try
+        stalled = backlog.delivered == running.delivered and (backlog.has_work or goes_on)
         state.stalled_since = (state.stalled_since or machine().monotonic()) if stalled else None
         running.delivered = backlog.delivered
         if state.stalled_for >= _STALLED_AFTER:

@@ -85,6 +85,8 @@ class Progress:
     def _check_connections(self, now, steps):
         times = self._broker.connected_at
         most = _MOST_CONNECTIONS + int(60 / (self._broker.longest_connection or math.inf))
+        if any(getattr(step, "chance", 1) < 1 for step in steps):  # each success ends the back-off
+            most *= 2
         if len(times) > most and times[-most - 1] > now - 60:
             changed = max((step.ended or step.began for step in steps), default=0)
             if now - 60 > changed + _SETTLED_AFTER:
@@ -92,14 +94,18 @@ class Progress:
                 raise Failure("too many connections", f"{self._name}: {count} in the last minute")
 
     def _check_stall(self, now, process, state):
-        if now < max(self._consumer.data_at, process.began, self._world.reloaded_at) + _STALLED_AFTER:
+        if (
+            now
+            < (since := max(self._consumer.data_at, process.began, self._world.reloaded_at)) + _STALLED_AFTER
+        ):
             return
         waiting = [each.at for each in self._consumer.missing() if each.at > self._world.dropped_at]
-        if now < min(waiting, default=now) + _STALLED_AFTER:
+        if now < (since := max(since, min(waiting, default=now))) + _STALLED_AFTER:
             return
         if not state.stalled_for:
             raise Failure("stall not shown", f"{self._name}: stalled_for is 0")
-        if not any(
+        # The connector's minute begins later if at first only overtaken or unconfirmed messages were missing.
+        if (state.stalled_for > _STALLED_AFTER or now > since + 2 * _STALLED_AFTER) and not any(
             at > process.began and level >= logging.WARNING and _STALL_WORDS.search(text)
             for at, level, text in self._world.timeline.logged
         ):

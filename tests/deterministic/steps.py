@@ -75,6 +75,8 @@ class Flapping(Step):
         broker.longest_connection = None
 
     def delay(self, reading, world):
+        if self.every < 10 * world.brokers[self.output].round_trip:  # hardly enough to begin a session
+            return math.inf
         return ADAPTS_WITHIN
 
 

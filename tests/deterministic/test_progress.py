@@ -283,3 +283,13 @@ def test_cuts_at_odd_times_do_not_reorder_the_backlog_of_an_only_device():
         devices={"a": 3},
         network=Network(0.3),
     )
+
+
+def test_a_bad_topic_is_found_though_its_live_messages_take_turns_with_the_suspect():
+    play(
+        Refuse(at=14.5, lasts=80, device="a", how="disconnect", code=0x99),
+        *keeps_up("b", 90),
+        main=Options(version="3.1.1", aws=True, live_first=True),
+        network=Network(0.4),
+        scan=4,
+    )

@@ -25,7 +25,7 @@ _ABOUT_A_MESSAGE = (0x87, 0x8F, 0x90, 0x99, _TOO_LARGE, 0x9A, 0x9B, 0x9E, 0xA2)
 # A normal end, a shutdown, a timeout, a takeover, an administrator, another server, and a connection's age.
 _ABOUT_THE_CONNECTION = (0x00, 0x8B, 0x8D, 0x8E, 0x98, 0x9C, 0x9D, 0xA0)
 _SAME_AGE, _BRIEF = 0.3, 10.0  # seconds
-_CLOSES_IN_A_ROW, _CLOSES_WITHIN, _BEHIND, _REST = 3, 20.0, 30, 5.0
+_CLOSES_IN_A_ROW, _CLOSES_WITHIN, _REST = 3, 20.0, 5.0
 _VARY_AFTER = 5  # failures in a row, if there are no other messages to show that the broker works
 _GOES_ON = "It is set aside and will be offered again; all else goes on"
 
@@ -52,8 +52,8 @@ class Failures:
         self._reported: Stream | None = None
         self._clock = clock
         self._last_age = math.inf
-        self._closing: tuple[Stream | None, int, float] = (None, 0, -math.inf)
-        """The one stream that the last closes have hit, their number, and the time of the last."""
+        self._closing = ("", 0, -math.inf)
+        """The device that the last closes have hit, how many hit it alone, and the time of the last."""
         self._throttle = Throttle(log)
 
     def delivered(self, attempt: Attempt) -> None:
@@ -128,20 +128,17 @@ class Failures:
         return may_be_ours and (suspected or lost.code in _ABOUT_A_MESSAGE)
 
     def _let_others_pass(self, messages: Sequence[Message]) -> None:
-        """If close after close hits one stream's backlog, though each message passes at a later try.
+        """If close after close hits one device while others wait, though its messages pass at a later try.
 
-        That may as well be the path, so its device only rests for a moment, and nothing is held against it.
+        That may as well be the path, so the device only rests for a moment, and nothing is held against it.
         """
-        now, (stream, *others) = self._clock(), {each.stream for each in messages}
-        before, count, at = self._closing
-        count = 0 if others else count + 1 if stream == before and now < at + _CLOSES_WITHIN else 1
-        self._closing = (stream, count, now)
-        if (
-            count >= _CLOSES_IN_A_ROW
-            and self._state.waiting > _BEHIND
-            and self._devices_waiting() - {stream[0]}
-        ):
-            self.retries.rest_device(stream[0], now + _REST)
+        now, devices = self._clock(), {each.stream[0] for each in messages}
+        device, count, at = self._closing
+        if device not in devices or now > at + _CLOSES_WITHIN:
+            device, count = min(devices), 0
+        self._closing = (device, count := count + (len(devices) == 1), now)
+        if len(devices) == 1 and count >= _CLOSES_IN_A_ROW and self._devices_waiting() - devices:
+            self.retries.rest_device(device, now + _REST)
 
     def _put_off(self, attempt: Attempt, code: int | None) -> Outcome:
         message = attempt.message

@@ -105,7 +105,8 @@ class RetryQueue:
         self._devices: dict[str, _Device] = {}
         self._suspects: dict[Identity, float] = {}
         """Messages that were unanswered when a connection ended, each with its window."""
-        self._failed_alone: Identity | None = None
+        self._failed_alone: Stream | None = None
+        """Whose message was the only one when the last connection ended, until another is delivered."""
         self._put_off: dict[Identity, float] = {}
         self._resting: dict[str, float] = {}
         """Until when each device waits that has a rate limit of its own, or must let others pass."""
@@ -143,7 +144,7 @@ class RetryQueue:
     def delivered(self, message: Message, subscribes: bool = False) -> None:
         if not subscribes:  # a broker may grant subscriptions and take no message at all
             self._delivered_at = self._clock()
-        if self._suspects or self._put_off:
+        if self._suspects or self._put_off or self._failed_alone:
             self._acquit(message)
         if (device := self._devices.get(message.stream[0])) and message.stream not in device.working:
             device.working.add(message.stream)
@@ -169,16 +170,16 @@ class RetryQueue:
     def interrupted(self, messages: Collection[Message]) -> bool:
         """These were unanswered when the connection ended. Return whether it was one that is to be paused.
 
-        An outage often hits a suspect that goes alone, but seldom the same one twice. Just after another has
-        been paused, once is enough.
+        An outage often hits a suspect that goes alone, but seldom one stream twice with nothing of it
+        delivered in between. Just after another has been paused, once is enough.
         """
         now, lone = self._clock(), next(iter(messages)) if len(messages) == 1 else None
-        failed_alone, self._failed_alone = self._failed_alone, lone.identity if lone else None
+        failed_alone, self._failed_alone = self._failed_alone, lone.stream if lone else None
         is_finding = now < self._closed_on_at + _FINDING_FOR
         if (
             lone
             and self.window(lone) == 1
-            and (self.is_retry(lone) or failed_alone == lone.identity or is_finding)
+            and (self.is_retry(lone) or failed_alone == lone.stream or is_finding)
         ):
             self._closed_on_at = now
             return True
@@ -272,7 +273,7 @@ class RetryQueue:
     def _acquit(self, message: Message) -> None:
         self._suspects.pop(message.identity, None)
         self._put_off.pop(message.identity, None)
-        if self._failed_alone == message.identity:
+        if self._failed_alone == message.stream:
             self._failed_alone = None
 
     def _give_turns(self, gap: float) -> None:
