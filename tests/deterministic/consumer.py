@@ -93,8 +93,9 @@ class Consumer:
 
     def _arrive(self, content):
         owed, stream = self.owed[content.device], (content.device, content.kind)
+        is_present = content.kind == "birth" or content.tag  # it may show a value again, with a later time
         for _, ts, value in content.samples:
-            if (reading := owed.get(value)) is None or (content.kind == "birth" and ts != reading.ts):
+            if (reading := owed.get(value)) is None or (is_present and ts != reading.ts):
                 continue
             del owed[value]
             self.data_at = self._clock()
@@ -118,7 +119,9 @@ class Consumer:
             else:
                 reading = self._plant.readings.get(value)
                 true = reading and (reading.device, reading.tags[value]) == (content.device, tag)
-                true = true and (not is_sample or ts == reading.ts)
+                true = true and (
+                    not is_sample or ts == reading.ts or (content.tag and self._plant.read_again(value, ts))
+                )
             if not true:
                 raise Failure("false value", f"{self.name}: {tag} of {content.device} is {value} at {ts}")
 

@@ -59,6 +59,14 @@ class Plant:
             consumer.expect(reading)
         return reading
 
+    def read_again(self, value, ts):
+        """Whether a later scan, at that time, found that the value's tag had not changed."""
+        first = self.readings[value]
+        since = {each for later, each in self.readings.items() if later > value and each.ts <= ts}
+        scans = [each for each in since - {first} if (each.device, each.kind) == (first.device, "data")]
+        changed = any(first.tags[value] in each.tags.values() for each in scans)
+        return not changed and any(each.ts == ts for each in scans)
+
     def withdraw(self, reading):
         self._timeline.add("plant", "left in the PLC:", str(reading))
         for consumer in self._consumers.values():
