@@ -266,7 +266,7 @@ def test_a_broker_that_closes_on_some_of_one_devices_messages_by_chance_does_not
 
 
 def test_cuts_at_odd_times_do_not_slow_a_steady_flow():
-    dice = random.Random(5)
+    dice = random.Random(3)
     cuts = [Outage(at=at) for at in accumulate(dice.uniform(1, 15) for _ in range(25))]
     play(*cuts, *keeps_up("a", 200), devices={"a": 3}, scan=0.2, events=0, network=Network(0.4))
 

@@ -119,12 +119,13 @@ class Publisher(ABC):
     def tick(self) -> None:
         """Called each second."""
         if self.backlog.cursor.dropped > self._dropped:
-            self._dropped, self._in_doubt_to = self.backlog.cursor.dropped, self._journal.last_id
+            self._dropped = self.backlog.cursor.dropped
+            self._doubt_the_present()
         if self._in_doubt_to is None or not self._connection or self._now() < self._next_refresh:
             return
         if self.backlog.passed(self._in_doubt_to, ""):
+            self._show_the_present(self._in_doubt_to)
             self._in_doubt_to = None
-            self._show_the_present()
 
     def clock_set(self) -> None:
         """What was made with the old time, and is not journalled, is to be made again."""
@@ -191,8 +192,12 @@ class Publisher(ABC):
     @abstractmethod
     def _receive(self, message: Incoming) -> None: ...
 
-    def _show_the_present(self) -> None:
-        """A tag's last change may have been dropped from the journal."""
+    def _doubt_the_present(self) -> None:
+        """A tag's last change may never reach the consumers."""
+        self._in_doubt_to = self._journal.last_id
+
+    def _show_the_present(self, passed: int) -> None:
+        """Every message from before the doubt has been handed out, up to the id `passed`."""
         self._next_refresh = self._now() + _REFRESH_EVERY
         for name, state in self.devices.items():
             self._context.commands.refresh(name, state.device.tags)

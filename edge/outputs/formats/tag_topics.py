@@ -1,7 +1,7 @@
 """The JSON topics, with one retained topic for each tag in place of `data` and `latest`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from heapq import heappop, heappush
 from itertools import count
@@ -56,6 +56,7 @@ class TagsPublisher(JsonPublisher):
         self._outdated: dict[str, None] = {}
         """Topics whose last message was not retained, because it was old or came too early."""
         self._repeats: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
+        self._at_doubt: list[DeviceState] = []
         stored = self._journal.notes.get_json(NOTE + output.name) or {}
         if self._topics.prefix not in stored:
             self._journal.notes.set(NOTE + output.name, None)
@@ -78,8 +79,8 @@ class TagsPublisher(JsonPublisher):
         for topic in self._outdated:
             if topic in self._newest:
                 self._repeats.add(self._newest[topic][1])
-            else:
-                self._in_doubt_to = self._journal.last_id
+        if self._outdated.keys() - self._newest.keys():
+            self._doubt_the_present()
         self._outdated.clear()
         super().tick()
         for device in [each for each in self._held_topics if (each, "data") not in self.backlog.cursor.held]:
@@ -128,16 +129,26 @@ class TagsPublisher(JsonPublisher):
                         self._newest.pop(topic, None)
                         self._repeats.discard((name, topic))
 
-    def _show_the_present(self) -> None:
-        """A tag's last change may have been dropped from the journal, or sent before this publisher began."""
-        for name, state in self.devices.items():
-            topics, lost_at = self._tag_topics(self._output, state), state.last_error and state.last_error[0]
+    def _doubt_the_present(self) -> None:
+        """The values are noted now, because later ones must not overtake the changes that lead to them."""
+        super()._doubt_the_present()
+        self._at_doubt = [
+            replace(each, values=dict(each.values), errors=dict(each.errors), read_at=dict(each.read_at))
+            for each in self.devices.values()
+        ]
+
+    def _show_the_present(self, passed: int) -> None:
+        states, self._at_doubt = self._at_doubt, []
+        for state in states:
+            if not (now := self.devices.get(name := state.device.name)) or now.device is not state.device:
+                continue
+            topics, lost_at = self._tag_topics(self._output, now), state.last_error and state.last_error[0]
             for tag, value in state.values.items():
                 newest = self._newest.get(topic := topics[tag])
-                if newest is None or orjson.loads(newest[2])["value"] != value:
+                if newest is None or (newest[0] <= passed and orjson.loads(newest[2])["value"] != value):
                     ts = (lost_at if value is None else None) or state.time_of(tag) or now_ms()
                     payload = messages.tag(ts, value, state.errors.get(tag))
-                    self._newest[topic] = (self._journal.last_id, (name, topic), payload)
+                    self._newest[topic] = (passed, (name, topic), payload)
                     self._repeats.add((name, topic))
 
     def _next_data(self) -> Message | None:
