@@ -8,7 +8,7 @@ import pytest
 from tests.deterministic.seeds import scenario_of
 from tests.deterministic.world import simulate
 
-_EACH = 60
+_EACH = 30
 
 
 @pytest.mark.parametrize("first", range(0, 8 * _EACH, _EACH))

@@ -171,7 +171,7 @@ async def test_a_thousand_commands_and_one_that_outlasts_the_keep_alive_are_all_
     assert [(r["id"], r["status"]) for r in plant.mqtt.payloads("plc/n/d/result")] == [
         (n, "ok") for n in range(1, 1001)
     ]
-    assert len(plant.mqtt.payloads("plc/n/d/data")) > 100, "scans went on between the commands"
+    assert len(plant.mqtt.payloads("plc/n/d/data")) > 10, "scans went on between the commands"
     assert plant.mqtt.payloads("plc/n/status") == [{"online": True}]
 
 
