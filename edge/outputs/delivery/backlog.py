@@ -144,8 +144,8 @@ class Backlog:
                     self._format.old_sent(entry.stream, True)
             if confirmed:
                 self.confirm(offer)
-            elif entry.id > self.cursor.delivered.get(entry.stream, 0):
-                self.cursor.delivered[entry.stream] = entry.id
+            else:
+                self.cursor.note_delivery(entry)
             return
         del self._offered[entry.id]
         if offer.held:
