@@ -9,7 +9,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from edge.logs import Throttle
 from edge.outputs.delivery.broker_limits import Patience, RateLimit, SizeLimit
-from edge.outputs.delivery.message import Attempt, Message, Outcome
+from edge.outputs.delivery.message import Attempt, Outcome
 from edge.outputs.delivery.retry_queue import Cost, Retry, RetryQueue
 from edge.outputs.mqtt.connection import ConnectionLost
 from edge.outputs.output import Output
@@ -25,8 +25,8 @@ _ABOUT_A_MESSAGE = (0x87, 0x8F, 0x90, 0x99, _TOO_LARGE, 0x9A, 0x9B, 0x9E, 0xA2)
 # A normal end, a shutdown, a timeout, a takeover, an administrator, another server, and a connection's age.
 _ABOUT_THE_CONNECTION = (0x00, 0x8B, 0x8D, 0x8E, 0x98, 0x9C, 0x9D, 0xA0)
 _SAME_AGE, _BRIEF = 0.3, 10.0  # seconds
-_CLOSES_IN_A_ROW, _CLOSES_WITHIN, _REST = 3, 20.0, 5.0
 _VARY_AFTER = 5  # failures in a row, if there are no other messages to show that the broker works
+_LONGEST_TOPIC_SHOWN = 300
 _GOES_ON = "It is set aside and will be offered again; all else goes on"
 
 
@@ -50,10 +50,7 @@ class Failures:
         self._devices_waiting = devices_waiting
         self._reported_limit = 0
         self._reported: Stream | None = None
-        self._clock = clock
         self._last_age = math.inf
-        self._closing = ("", 0, -math.inf)
-        """The device that the last closes have hit, how many hit it alone, and the time of the last."""
         self._throttle = Throttle(log)
 
     def delivered(self, attempt: Attempt) -> None:
@@ -93,12 +90,9 @@ class Failures:
             return Outcome.RETURNED
         if code is None or (code in _TOO_FAST and not attempt.subscribes):
             return self._put_off(attempt, code)
-        advice = (
-            f". Its {attempt.size:,} bytes are set aside and will be offered again. Check the broker's ACL"
-        )
-        what = "our subscription to" if attempt.subscribes else "our message on"
-        text = f"the broker denied {what} {attempt.message.topic}: {_words(code)}"
-        self._report(attempt, "denied", text, f"{advice} and limits")
+        advice = f". Its {attempt.size:,} bytes are set aside and will be offered again"
+        text = f"the broker denied {_named(attempt, with_size=False)}: {_words(code)}"
+        self._report(attempt, "denied", text, f"{advice}. Check the broker's ACL and limits")
         return self._denied(attempt, _words(code))
 
     def lost(self, lost: ConnectionLost, unanswered: Sequence[Attempt], age: float) -> bool:
@@ -115,7 +109,7 @@ class Failures:
         if may_be_ours and lost.code not in _ABOUT_A_MESSAGE:
             self.rate.closed(unanswered[0], _words(lost.code) if lost.code in _TOO_FAST else None)
         if may_be_ours and not is_regular:
-            self._let_others_pass(messages)
+            retries.let_others_pass(messages, self._devices_waiting())
         if not suspected:
             self.size.doubt()
             retries.hurry()
@@ -126,19 +120,6 @@ class Failures:
             for attempt in unanswered:
                 attempt.outcome = Outcome.RETURNED
         return may_be_ours and (suspected or lost.code in _ABOUT_A_MESSAGE)
-
-    def _let_others_pass(self, messages: Sequence[Message]) -> None:
-        """If close after close hits one device while others wait, though its messages pass at a later try.
-
-        That may as well be the path, so the device only rests for a moment, and nothing is held against it.
-        """
-        now, devices = self._clock(), {each.stream[0] for each in messages}
-        device, count, at = self._closing
-        if device not in devices or now > at + _CLOSES_WITHIN:
-            device, count = min(devices), 0
-        self._closing = (device, count := count + (len(devices) == 1), now)
-        if len(devices) == 1 and count >= _CLOSES_IN_A_ROW and self._devices_waiting() - devices:
-            self.retries.rest_device(device, now + _REST)
 
     def _put_off(self, attempt: Attempt, code: int | None) -> Outcome:
         message = attempt.message
@@ -212,13 +193,11 @@ class Failures:
         self._throttle.log(kind, self._output.label + text, logging.ERROR)
 
 
-def _named(attempt: Attempt) -> str:
-    topic = attempt.message.topic[:300]
-    return (
-        f"our subscription to {topic}"
-        if attempt.subscribes
-        else f"our message on {topic} ({attempt.size:,} bytes)"
-    )
+def _named(attempt: Attempt, *, with_size: bool = True) -> str:
+    topic = attempt.message.topic[:_LONGEST_TOPIC_SHOWN]
+    if attempt.subscribes:
+        return f"our subscription to {topic}"
+    return f"our message on {topic}" + (f" ({attempt.size:,} bytes)" if with_size else "")
 
 
 def _words(code: int | None) -> str:

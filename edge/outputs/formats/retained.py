@@ -118,7 +118,8 @@ class Retained:
                 else:
                     self._wakeup.at(when)
         while taken := self._outbox.take():
-            (device, topic), held = stream, _ = taken
+            stream, held = taken
+            device, topic = stream
             if self.is_early(topic):
                 self._outbox.done(stream, Outcome.DELIVERED)
                 self._early[topic] = None
