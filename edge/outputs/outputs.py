@@ -9,7 +9,7 @@ from typing import Any
 from edge.logs import Throttle
 from edge.machine import machine
 from edge.outputs.delivery.retry_queue import RetryQueue
-from edge.outputs.formats import retained, tag_topics
+from edge.outputs.formats import notes
 from edge.outputs.formats.publisher import Commands, Context
 from edge.outputs.formats.results import Results
 from edge.outputs.mqtt.dialling import Dial
@@ -153,7 +153,7 @@ class Outputs:
     def _new_uplink(self, name: str, context: Context) -> Uplink:
         uplink = Uplink(self._wanted[name], context, self._dial)
         if uplink.output.mqtt.format != "tags":
-            self._journal.notes.set(tag_topics.NOTE + name, None)
+            self._journal.notes.set(notes.HELD_TOPICS + name, None)
         for device, state in uplink.publisher.devices.items() if uplink.publisher.needs_every_value else ():
             self._commands.refresh(device, state.device.tags)
         return uplink
@@ -166,10 +166,7 @@ class Outputs:
         configured = self._live.elsewhere | self._live.devices.keys()
         if journal.cursors.arrange(filters, configured, journal.devices_waiting(), journal.last_id):
             self._start(journal.recount())
-        for prefix in (retained.NOTE, tag_topics.NOTE):
-            for key in journal.notes.under(prefix):
-                if key.partition("/")[0] not in outputs:
-                    journal.notes.set(prefix + key, None)
+        notes.forget_all_but(journal.notes, outputs)
 
     def _show(self) -> None:
         self._live.outputs = {name: each.context.state for name, each in self._running.items()}

@@ -68,6 +68,7 @@ class Backlog:
         self._offered: dict[int, int] = {}
         """The ids that are on their way or unconfirmed, each with its offer's `after`."""
         self._unconfirmed = 0
+        self._put_back: Offer | None = None
         self._returned: dict[Stream, int] = {}
         """The last of each stream to come back. Newer ones may have overtaken it."""
         self._to_read = Wakeup()
@@ -79,6 +80,8 @@ class Backlog:
 
     def restart(self) -> None:
         """Sending begins now, so all that has gathered is a backlog."""
+        if offer := self._take_back():
+            self.done(offer, Outcome.RETURNED)
         split = self._journal.readable_id if self._live_first else 0
         self._lanes = [_Lane(split, LAST_ID, split, split)]
         if split:
@@ -111,6 +114,8 @@ class Backlog:
 
     def take(self) -> Offer | None:
         self.tick()
+        if self._put_back:
+            return self._take_back()
         while not self._abandoned and (offer := self._next()):
             self._offered[offer.entry.id] = offer.after
             if not (self._journal.simulated.spans and self._is_void(offer.entry)):
@@ -118,6 +123,10 @@ class Backlog:
                 return offer if entry is offer.entry else offer._replace(entry=entry)
             self.done(offer, Outcome.DELIVERED)
         return None
+
+    def put_back(self, offer: Offer) -> None:
+        """Something must be sent before it, such as its device's birth. It is the next to be taken."""
+        self._put_back = offer
 
     def message(
         self, offer: Offer, topic: str, pack: Pack, done: Callable[[Outcome], None] | None = None
@@ -175,7 +184,7 @@ class Backlog:
 
     def passed(self, number: int, device: str | None = None) -> bool:
         """Whether every message up to this one has been handed out, apart from held ones that must wait."""
-        return not self._held.is_sending(device) and all(
+        return not (self._put_back or self._held.is_sending(device)) and all(
             (lane.ready[0][1].id - 1 if lane.ready else lane.read_to) >= min(number, lane.end)
             for lane in self._lanes
         )
@@ -197,6 +206,10 @@ class Backlog:
             held.ids.ends[-1] > cursor.delivered.get(stream, 0) or self._format.why_paused(stream, False)
             for stream, held in cursor.held.items()
         )
+
+    def _take_back(self) -> Offer | None:
+        offer, self._put_back = self._put_back, None
+        return offer
 
     async def _read_lanes(self) -> None:
         for lane in self._lanes:

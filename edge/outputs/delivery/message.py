@@ -75,3 +75,19 @@ class Attempt:
     """The size of packet that it was made to fit."""
     divided: bool = False
     subscribes: bool = False
+
+
+class HeadStart:
+    """Lets so many messages of one source go ahead of another's. After that the two take turns."""
+
+    def __init__(self, most: int) -> None:
+        self._most = self._left = most
+
+    def choose(
+        self, first: Callable[[], Message | None], second: Callable[[], Message | None]
+    ) -> Message | None:
+        if self._left and (message := first()):
+            self._left -= 1
+            return message
+        self._left += self._left < self._most
+        return second() or first()

@@ -10,7 +10,7 @@ import orjson
 
 from edge import clock
 from edge.outputs.delivery.held import Offer
-from edge.outputs.delivery.message import Message, Room
+from edge.outputs.delivery.message import HeadStart, Message, Room
 from edge.outputs.formats.descriptions import meta, widest_values
 from edge.outputs.formats.publisher import Context, Publisher, takes_changes
 from edge.outputs.formats.response_topics import is_plain, may_answer_on
@@ -27,7 +27,7 @@ from topics import messages, parts
 from topics.commands import Rejection, parse_command
 from topics.names import MAX_NAME
 
-_RETAINED_AHEAD = 200  # after so many, they take turns with data
+_RETAINED_AHEAD = 200
 _EARLY_REMINDERS, _REMIND_EVERY = 4, 60.0
 
 
@@ -46,7 +46,7 @@ class JsonPublisher(Publisher):
         self._durable = True
         self._reminders: Iterator[float] = iter(())
         self._remind_at = math.inf
-        self._retained_ahead = 0
+        self._retained_first = HeadStart(_RETAINED_AHEAD)
         if not self._retained.use_prefix(self._topics.prefix) and output.name == MAIN:
             for device in sorted(self._journal.devices_known()):  # the journal is older than these notes
                 self._retained.own(
@@ -73,7 +73,7 @@ class JsonPublisher(Publisher):
         super().begin(connection, resumed=resumed)
         self._retained.retains = connection.retain and self.broker_keeps_retained
         first = self._context.state.connections <= 1
-        self._retained_ahead = 0
+        self._retained_first = HeadStart(_RETAINED_AHEAD)
         if self.broker_keeps_retained:
             self._retained.repeat(but_for=self._status_topic, at_leisure=resumed)
         self._say_online()
@@ -98,11 +98,7 @@ class JsonPublisher(Publisher):
             self._say_online()
         if self._uncommitted:
             self._release_snapshots()
-        if self._retained_ahead < _RETAINED_AHEAD and (message := self._retained.next()):
-            self._retained_ahead += 1
-            return message
-        self._retained_ahead = max(0, self._retained_ahead - 1)
-        if message := self._next_data() or self._retained.next():
+        if message := self._retained_first.choose(self._retained.next, self._next_data):
             return message
         if self._retained.repeat_one():
             self._wake()

@@ -7,11 +7,11 @@ from functools import partial
 
 from edge.outputs.delivery.message import Message, Outcome, Room
 from edge.outputs.delivery.outbox import Outbox
+from edge.outputs.formats.notes import RETAINED_TOPICS
 from edge.outputs.formats.publisher import Context
 from edge.outputs.mqtt.packet import Packet
 from edge.storage.journal.entries import Stream
 
-NOTE = "retained/"
 _PART_SUFFIX = 8  # bytes that /2, /3 and so on can add to a topic
 
 Fit = Callable[[str, bytes, int], list[bytes]]
@@ -22,7 +22,7 @@ class Retained:
 
     def __init__(self, context: Context, output: str, fit: Fit, part_topics: bool) -> None:
         self._notes = context.journal.notes
-        self._key = f"{NOTE}{output}/"
+        self._key = f"{RETAINED_TOPICS}{output}/"
         self._wakeup = context.wakeup
         self._fit = fit
         self._part_topics = part_topics

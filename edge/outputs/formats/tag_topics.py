@@ -12,6 +12,7 @@ from edge.outputs.delivery.held import Offer
 from edge.outputs.delivery.message import Message, Outcome, Room
 from edge.outputs.delivery.outbox import Outbox
 from edge.outputs.formats.json_topics import JsonPublisher
+from edge.outputs.formats.notes import HELD_TOPICS
 from edge.outputs.formats.publisher import Context
 from edge.outputs.mqtt.connection import Connection
 from edge.outputs.mqtt.packet import Packet
@@ -22,7 +23,6 @@ from edge.units import now_ms
 from topics import messages
 from topics.parts import TooLarge
 
-NOTE = "tags.held/"
 _MOST_REMEMBERED = 100_000
 _SMALL = 128  # bytes that any limit leaves room for, beside a topic
 
@@ -57,9 +57,9 @@ class TagsPublisher(JsonPublisher):
         """Topics whose last message was not retained, because it was old or came too early."""
         self._repeats: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
         self._at_doubt: list[DeviceState] = []
-        stored = self._journal.notes.get_json(NOTE + output.name) or {}
+        stored = self._journal.notes.get_json(HELD_TOPICS + output.name) or {}
         if self._topics.prefix not in stored:
-            self._journal.notes.set(NOTE + output.name, None)
+            self._journal.notes.set(HELD_TOPICS + output.name, None)
         self._held_topics: dict[str, list[str]] = stored.get(self._topics.prefix, {})
         """For each device with held data: the topics that may be waiting for it. Unknown means all."""
         self._still_held: dict[str, dict[str, None]] = {}
@@ -247,7 +247,8 @@ class TagsPublisher(JsonPublisher):
                 key: each for key, each in (self._held_topics | {device: topics}).items() if each
             }
             self._journal.notes.set_json(
-                NOTE + self._output.name, self._held_topics and {self._topics.prefix: self._held_topics}
+                HELD_TOPICS + self._output.name,
+                self._held_topics and {self._topics.prefix: self._held_topics},
             )
 
 

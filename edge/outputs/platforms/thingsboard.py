@@ -47,7 +47,6 @@ class GatewayPublisher(Publisher):
         """The devices that the platform takes to be there, on this connection."""
         self._leaving: dict[str, int] = {}
         """Each with the message after which it is disconnected, since any data connects it again."""
-        self._awaits_connect: Offer | None = None
         self._requests = Requests(output, context, self._submit)
         self._note = f"thingsboard.bad/{output.name}"
         self._bad: dict[str, set[str]] = {
@@ -88,9 +87,6 @@ class GatewayPublisher(Publisher):
     def end(self) -> None:
         super().end()
         self._requests.disconnected()
-        if offer := self._awaits_connect:
-            self._awaits_connect = None
-            self.backlog.done(offer, Outcome.RETURNED)
 
     @property
     def drained(self) -> bool:
@@ -106,19 +102,18 @@ class GatewayPublisher(Publisher):
             self._notices.add((state.device.name, "attributes"))
 
     def next(self) -> Message | None:
-        for device, number in list(self._leaving.items()) if not self._awaits_connect else ():
+        for device, number in list(self._leaving.items()):
             if self.backlog.passed(number, device):
                 del self._leaving[device]
                 self._connected.discard(device)
                 self._notices.add((device, "disconnect"))
         if taken := self._notices.take():
             return self._notice(*taken[0], held=taken[1])
-        offer, self._awaits_connect = self._awaits_connect or self.backlog.take(), None
-        if offer is None:
+        if (offer := self.backlog.take()) is None:
             return None
         if offer.entry.device not in self._connected:
             self._connect(offer.entry.device)
-            self._awaits_connect = offer
+            self.backlog.put_back(offer)
             return self.next()
         return self._telemetry(offer)
 

@@ -120,7 +120,6 @@ class SparkplugPublisher(Publisher):
     def end(self) -> None:
         super().end()
         if self._session:
-            self._session.give_back()
             self._node.window.session_ended()
         self._session, self.backlog.cursor.lingers = None, 0
 
@@ -207,7 +206,6 @@ class SparkplugPublisher(Publisher):
         """The host may have missed what it has not confirmed, and the births too."""
         self._node.window.send_again()
         if self._session:
-            self._session.give_back()
             self._session.rebirth()
             self.backlog.restart()
 

@@ -9,8 +9,7 @@ from functools import partial
 from typing import Any
 
 from edge.outputs.delivery.backlog import Backlog
-from edge.outputs.delivery.held import Offer
-from edge.outputs.delivery.message import Message, Outcome
+from edge.outputs.delivery.message import HeadStart, Message, Outcome
 from edge.outputs.delivery.retry_queue import LOOK_EVERY
 from edge.outputs.delivery.sender import MOST_AHEAD
 from edge.outputs.formats.publisher import Context
@@ -95,8 +94,7 @@ class Session:
         self._changed: dict[str, None] = {}
         self._dying: dict[str, int] = {}
         """Each with the last message that must go before its death."""
-        self._awaits_birth: Offer | None = None
-        self._notices_ahead = 0
+        self._notices_first = HeadStart(MOST_AHEAD)
 
     def metrics(self, device: str) -> DeviceMetrics | None:
         return birth.metrics if (birth := self._born.get(device)) else None
@@ -118,12 +116,6 @@ class Session:
         self._changed[device] = None
         self._wakeup.now()
 
-    def give_back(self) -> None:
-        """What has been taken from the backlog and not sent."""
-        if offer := self._awaits_birth:
-            self._awaits_birth = None
-            self._node.backlog.done(offer, Outcome.RETURNED)
-
     def next(self) -> Message | None:
         if self.unborn:
             self._try_births_again()
@@ -141,10 +133,10 @@ class Session:
             self._consider_request()
         if self._rebirth:
             return None if self._births_unproven else self._node_birth()
-        if self._notices_ahead < MOST_AHEAD and (message := self._notice()):
-            return message
-        self._notices_ahead -= self._notices_ahead > 0
-        return self._node.window.confirmation() or self._death() or self._data() or self._notice()
+        return self._notices_first.choose(self._notice, self._in_order)
+
+    def _in_order(self) -> Message | None:
+        return self._node.window.confirmation() or self._death() or self._data()
 
     def _message(self, kind: str, device: str, payload: Any, done: Callable[[Outcome], None]) -> Message:
         topic, stream = self._node.topics.of(kind, device or None), (device, kind)
@@ -177,7 +169,7 @@ class Session:
         payload = bd_seq_payload(self._bd_seq)
         for name in node.controls:
             payload.metrics.add(name=name, timestamp=now_ms(), datatype=DataType.Boolean, boolean_value=False)
-        waiting = self._journal.devices_waiting(node.backlog.cursor)
+        waiting = node.backlog.devices_waiting()
         for device, state in node.devices().items():
             if state.online or device in waiting:
                 self._give_birth(device)
@@ -255,11 +247,10 @@ class Session:
     def _notice(self) -> Message | None:
         if message := self._node.notices.next(self.metrics):
             message.seal = self._numbering.next
-            self._notices_ahead = min(self._notices_ahead + 1, MOST_AHEAD)
         return message
 
     def _death(self) -> Message | None:
-        for device, last in self._dying.items() if self._awaits_birth is None else ():
+        for device, last in self._dying.items():
             if self._retries.why_paused((device, "DDEATH"), False):
                 self._wakeup.within(LOOK_EVERY)
             elif self._node.backlog.passed(last, device):
@@ -273,8 +264,7 @@ class Session:
 
     def _data(self) -> Message | None:
         node, backlog = self._node, self._node.backlog
-        offer, self._awaits_birth = self._awaits_birth or backlog.take(), None
-        if offer is None:
+        if (offer := backlog.take()) is None:
             return None
         entry = offer.entry
         values, errors = contents(entry, node.newest.get(entry.device, {}).values())
@@ -308,6 +298,6 @@ class Session:
         if reason := self.unborn.get(entry.device):
             backlog.done(offer, Outcome.HELD, reason)
         else:
-            self._awaits_birth = offer
+            backlog.put_back(offer)
         self._wakeup.now()
         return None
