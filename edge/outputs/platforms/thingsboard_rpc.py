@@ -8,6 +8,7 @@ of ours, and keeps it if the same request comes on a later connection within a m
 import asyncio
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -38,9 +39,11 @@ class Requests:
         self._note = f"thingsboard.requests/{output.name}"
         self._seen: dict[str, tuple[str, int, str]] = context.journal.notes.get_json(self._note) or {}
         """For each recent request: the id that it got, when, and on which connection."""
+        self._unwritten: set[object] = set()
+        """The ids of ours that may not be on the disk yet."""
         self._connection = machine().token(4)
         self._settled_at: dict[str, float] = {}
-        self._waiting: list[tuple[Command, Reply, bool]] = []
+        self._waiting: list[tuple[Command, Reply]] = []
         self._news = asyncio.Event()
         self._clock = asyncio.get_running_loop().time
 
@@ -69,11 +72,11 @@ class Requests:
             None,
             orjson.dumps({} if params in (None, "") else params),
         )
-        reply, is_new = partial(self._answer, self._connection, name, number, command.id), False
+        reply = partial(self._answer, self._connection, name, number, command.id)
         if not command.rejection:
-            command, is_new = self._identified(command, number)
+            command = self._identified(command, number)
         if len(self._waiting) < _MOST_WAITING:
-            self._waiting.append((command, reply, is_new))
+            self._waiting.append((command, reply))
             self._news.set()
         return True
 
@@ -82,34 +85,38 @@ class Requests:
         while True:
             await self._news.wait()
             self._news.clear()
-            batch, self._waiting, kept = self._waiting, [], True
-            if any(is_new for _, _, is_new in batch):
+            batch, self._waiting = self._waiting, []
+            if ids := {command.id for command, _ in batch} & self._unwritten:
                 self._context.journal.notes.set_json(self._note, self._seen)
-                try:
+                with suppress(StorageError):
                     await self._context.journal.flush(durably=True, within=_DISK_WAIT)
-                except StorageError:
-                    kept = False
-            for command, reply, is_new in batch:
-                self._submit(command if kept or not is_new else _without_a_disk(command), reply)
+                    self._unwritten -= ids
+                    ids.clear()
+            for command, reply in batch:
+                self._submit(_without_a_disk(command) if command.id in ids else command, reply)
 
-    def _identified(self, command: Command, number: int) -> tuple[Command, bool]:
-        """With its id or its rejection, and whether that id is one that we have just made."""
+    def _identified(self, command: Command, number: int) -> Command:
+        """With its id or its rejection."""
         state, now = self._context.live.devices.get(command.device), now_ms()
         action = state and state.device.allowed.get(command.action)
         if command.action != "write" and not (action and action.changes):
-            return command, False
+            return command
         self._seen = {key: seen for key, seen in self._seen.items() if abs(now - seen[1]) <= _REPEAT_WITHIN}
+        self._unwritten &= {seen[0] for seen in self._seen.values()} | {each.id for each, _ in self._waiting}
         key = f"{number} {command.fingerprint.hex()[:32]} {command.expires} {command.id!r} {command.device}"
         if (seen := self._seen.get(key)) and seen[2] != self._connection:
-            return replace(command, id=seen[0] if command.id is None else command.id), False
+            return replace(command, id=seen[0] if command.id is None else command.id)
         if command.expires is None and self._clock() < self._settled_at.get(command.device, math.inf):
             why = (
                 "it came as the device connected, so it may have waited for any time; send it again, "
                 "or give it `expires`"
             )
-            return replace(command, rejection=Rejection("unavailable", why)), False
+            return replace(command, rejection=Rejection("unavailable", why))
         self._seen[key] = (made := f"rpc-{number}-{machine().token(6)}", now, self._connection)
-        return (replace(command, id=made), True) if command.id is None else (command, False)
+        if command.id is not None:
+            return command
+        self._unwritten.add(made)
+        return replace(command, id=made)
 
     def _answer(
         self, connection: str, name: str, number: int, own_id: object, result: Mapping[str, Any]
