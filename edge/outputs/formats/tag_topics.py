@@ -32,7 +32,9 @@ class _Scan:
     """A data message whose values are on their way."""
 
     offer: Offer
-    left: int
+    left: int = 0
+    last_place: int = 0
+    """That of the value whose delivery counts as the message's."""
     held: list[str] = field(default_factory=list)
     """The topics that have not taken their values."""
 
@@ -172,7 +174,7 @@ class TagsPublisher(JsonPublisher):
     def _next_value(self) -> Message | None:
         while True:
             if self._unsent:
-                _, scan, stream, payload = value = heappop(self._unsent)
+                place, scan, stream, payload = value = heappop(self._unsent)
                 if self._retries.why_paused(stream, (offer := scan.offer).held):
                     self._value_done(value, False, Outcome.HELD)
                     continue
@@ -180,7 +182,7 @@ class TagsPublisher(JsonPublisher):
                 is_newest = self._newest.get(stream[1], (0,))[0] == offer.entry.id
                 retain = is_newest and not self._retained.is_early(stream[1])
                 pack = partial(_pack, Packet(stream[1], payload, retain))
-                done, is_last = partial(self._value_done, value, retain), not self._unsent
+                done, is_last = partial(self._value_done, value, retain), place == scan.last_place
                 return Message(stream, stream[1], pack, done, offer.entry.id, offer.held, counted=is_last)
             if (taken := self.backlog.take()) is None:
                 return None
@@ -190,7 +192,7 @@ class TagsPublisher(JsonPublisher):
 
     def _divide(self, offer: Offer) -> None:
         entry, message = offer.entry, orjson.loads(offer.entry.payload)
-        state, errors, scan = self.devices.get(entry.device), message.get("errors", {}), _Scan(offer, 0)
+        state, errors, scan = self.devices.get(entry.device), message.get("errors", {}), _Scan(offer)
         topics, wanted = self._tag_topics(self._output, state) if state else {}, None
         if offer.held:
             wanted = set(self._held_of_message.get(entry.id) or self._held_topics.get(entry.device) or ())
@@ -203,7 +205,8 @@ class TagsPublisher(JsonPublisher):
                 self._newest[topic] = (entry.id, stream, payload)
                 self._repeats.discard(stream)
                 self._outdated.pop(topic, None)
-            heappush(self._unsent, (next(self._places), scan, stream, payload))
+            scan.last_place = next(self._places)
+            heappush(self._unsent, (scan.last_place, scan, stream, payload))
         scan.left = len(self._unsent)
         if offer.paced:
             self.backlog.charge(scan.left)
