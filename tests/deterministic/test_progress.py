@@ -293,3 +293,18 @@ def test_a_bad_topic_is_found_though_its_live_messages_take_turns_with_the_suspe
         network=Network(0.4),
         scan=4,
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cuts_at_odd_times_do_not_reorder_what_a_primary_host_has_yet_to_confirm(seed):
+    dice = random.Random(seed)
+    play(
+        Outage(at=2, lasts=20),
+        Burst(at=4, count=1200),
+        *(Outage(at=25 + at) for at in accumulate(dice.uniform(3, 9) for _ in range(7))),
+        main=Options(format="sparkplug", host_window=20, replay_rate=15),
+        devices={"a": 3, "b": 2},
+        network=Network(0.3),
+        seed=seed,
+        scan=5,
+    )

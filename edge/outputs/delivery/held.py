@@ -10,6 +10,7 @@ from edge.outputs.delivery.retry_queue import RetryQueue
 from edge.storage.journal.cursor import Cursor
 from edge.storage.journal.entries import Entry, Stream
 from edge.storage.journal.journal import Journal
+from edge.storage.journal.ranges import LAST_ID, Ranges
 from edge.tasks import Wakeup
 
 
@@ -63,6 +64,8 @@ class _Progress:
     """The id of the furthest message that has failed."""
     tried_to: int = 0
     """The same, but it does not start again with each pass."""
+    sent_to: int = 0
+    """The broker has every held message up to this id. They stay held until a primary host confirms them."""
     detours: int = 0
     """Tries past the oldest message. They take turns: the one after `failed`, and the newest."""
     all_sent: bool = False
@@ -104,7 +107,7 @@ class HeldMessages:
             return False
         if (current := self._passes.get(stream)) and current.flowing:
             return held.ids.ends[-1] > current.offered
-        return not self._is_overtaken(stream)
+        return bool(self._unsent(stream)) and not self._is_overtaken(stream)
 
     def hold(self, entry: Entry, reason: str, *, tried: bool) -> None:
         stream, held = entry.stream, self._cursor.held.get(entry.stream)
@@ -113,7 +116,7 @@ class HeldMessages:
             progress.failed = entry.id if self._format.keeps_order(stream) else 0
         elif not tried and held and progress.failed >= held.ids.ends[-1]:
             self._retries.has_untried(stream)
-        progress.all_sent = False
+        progress.all_sent, progress.sent_to = False, min(progress.sent_to, entry.id - 1)
         if (current := self._passes.get(stream)) and entry.id <= current.read_to:
             current.left_some = True
         self._journal.cursors.hold(self._cursor, entry, reason)
@@ -169,6 +172,10 @@ class HeldMessages:
         stream, number = offer.entry.stream, offer.entry.id
         progress, current = self._streams[stream], self._passes.get(stream)
         progress.unanswered -= 1
+        if outcome is not Outcome.DELIVERED:
+            progress.sent_to = min(progress.sent_to, offer.after)
+        elif not self._unsent(stream).touches(0, offer.after):
+            progress.sent_to = max(progress.sent_to, number)
         if outcome is Outcome.HELD and not (current and current.newest_only):
             progress.failed = max(progress.failed, number)
             if progress.tried_to < number < self._cursor.delivered.get(stream, 0):
@@ -189,9 +196,12 @@ class HeldMessages:
         else:
             current.flowing = current.left_some = True
 
+    def _unsent(self, stream: Stream) -> Ranges:
+        held, progress = self._cursor.held.get(stream), self._streams.get(stream)
+        return held.ids.within(progress.sent_to if progress else 0, LAST_ID) if held else Ranges()
+
     def _is_overtaken(self, stream: Stream) -> bool:
-        held = self._cursor.held.get(stream)
-        return held is not None and self._cursor.delivered.get(stream, 0) > held.ids.ends[0]
+        return self._unsent(stream).touches(0, self._cursor.delivered.get(stream, 0))
 
     def _begin(self, stream: Stream, progress: _Progress) -> _Pass:
         last = self._cursor.held[stream].ids.ends[-1]
