@@ -271,17 +271,23 @@ def test_cuts_at_odd_times_do_not_slow_a_steady_flow():
     play(*cuts, *keeps_up("a", 200), devices={"a": 3}, scan=0.2, events=0, network=Network(0.4))
 
 
-def test_cuts_at_odd_times_do_not_reorder_the_backlog_of_an_only_device():
-    dice = random.Random(1)
-    cuts = [Outage(at=25 + at) for at in accumulate(dice.uniform(10, 18) for _ in range(5))]
-    main = Options(format="tags", replay_rate=30)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    "main",
+    [Options(format="tags", replay_rate=30), Options(format="sparkplug", host_window=20, replay_rate=15)],
+    ids=["tags", "primary host"],
+)
+def test_cuts_at_odd_times_do_not_reorder_a_backlog(main, seed):
+    dice = random.Random(seed)
     play(
         Outage(at=2, lasts=20),
-        Burst(at=4, count=2500),
-        *cuts,
+        Burst(at=4, count=1200),
+        *(Outage(at=25 + at) for at in accumulate(dice.uniform(3, 9) for _ in range(7))),
         main=main,
-        devices={"a": 3},
+        devices={"a": 3, "b": 2},
         network=Network(0.3),
+        seed=seed,
+        scan=5,
     )
 
 
@@ -292,19 +298,4 @@ def test_a_bad_topic_is_found_though_its_live_messages_take_turns_with_the_suspe
         main=Options(version="3.1.1", aws=True, live_first=True),
         network=Network(0.4),
         scan=4,
-    )
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_cuts_at_odd_times_do_not_reorder_what_a_primary_host_has_yet_to_confirm(seed):
-    dice = random.Random(seed)
-    play(
-        Outage(at=2, lasts=20),
-        Burst(at=4, count=1200),
-        *(Outage(at=25 + at) for at in accumulate(dice.uniform(3, 9) for _ in range(7))),
-        main=Options(format="sparkplug", host_window=20, replay_rate=15),
-        devices={"a": 3, "b": 2},
-        network=Network(0.3),
-        seed=seed,
-        scan=5,
     )

@@ -14,7 +14,6 @@ _GUESS_LASTS, _GUESS_AGAIN_AFTER = 30.0, 600.0
 _DEVICES_FOR_A_LIMIT = 3
 _HELPED_AFTER, _CLOSES_WITHIN, _RELATED_WITHIN = 5.0, 30.0, 120.0
 _DEVICE_BURST = 0.3  # seconds' worth of messages
-_OWN_LIMIT = "the broker seems to take only so many messages a second of this device"
 _LEAST_PATIENCE, _MOST_PATIENCE, _PATIENCE_LASTS = 2.0, 60.0, 120.0
 
 
@@ -219,7 +218,7 @@ class RateLimit:
     def _rest(self, device: str, rate: Rate, now: float) -> None:
         """Its messages are held meanwhile, since the others would otherwise wait behind them."""
         if (until := rate.wait(now)) and until > now + _DEVICE_BURST:
-            self._retries.rest_device(device, until, _OWN_LIMIT)
+            self._retries.rest_device(device, until)
 
 
 class Patience:

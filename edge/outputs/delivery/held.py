@@ -68,6 +68,8 @@ class _Progress:
     """The broker has every held message up to this id. They stay held until a primary host confirms them."""
     detours: int = 0
     """Tries past the oldest message. They take turns: the one after `failed`, and the newest."""
+    missed_some: bool = False
+    """A message was held without a try, behind the place that the passes had reached."""
     all_sent: bool = False
     """They are only held still because a primary host has not confirmed them."""
 
@@ -119,6 +121,9 @@ class HeldMessages:
         progress.all_sent, progress.sent_to = False, min(progress.sent_to, entry.id - 1)
         if (current := self._passes.get(stream)) and entry.id <= current.read_to:
             current.left_some = True
+        progress.missed_some |= not tried and entry.id <= max(
+            progress.failed, current.read_to if current else 0
+        )
         self._journal.cursors.hold(self._cursor, entry, reason)
 
     def restart(self) -> None:
@@ -226,8 +231,9 @@ class HeldMessages:
             self._end(stream)
             progress.all_sent = not (current.began_at or current.left_some)
             if not current.newest_only:
-                progress.failed = 0
-                self._format.held_passed(stream)
+                if not progress.missed_some:
+                    self._format.held_passed(stream)
+                progress.failed, progress.missed_some = 0, False
             return bool(current.began_at)
         after = current.read_to = left[0]  # already, so that `hold` sees what falls behind it meanwhile
         entries, upto = await self._journal.read(after, left[-1], stream)

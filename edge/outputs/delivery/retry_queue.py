@@ -8,8 +8,8 @@ Nothing here depends on why a broker refuses. Any failed try counts, and a wrong
 3. Retries that can cost the connection, or stall it, take turns, with a growing pause between them all.
 4. If several streams of one device fail like that, its untested streams are paused too. If several devices
    do, one failure is enough for that.
-5. If close after close hits one device, though each of its messages passes at a later try, the device rests
-   for a moment so that others can pass.
+5. If close after close hits one device, though each of its messages passes at a later try, its journalled
+   messages step aside for a moment, so that others can pass.
 """
 
 import math
@@ -30,7 +30,7 @@ _TURN, _MOST_TURNS = 0.5, 20
 _FIRST_RETRY_WITHIN = 3.0
 _FINDING_FOR = 2.5
 _LEAST_DEVICE_PAUSE, _MANY_DEVICES = 2.0, 3
-_CLOSES_IN_A_ROW, _CLOSES_WITHIN, _REST = 3, 20.0, 5.0
+_CLOSES_IN_A_ROW, _CLOSES_WITHIN, _ASIDE_FOR = 3, 20.0, 5.0
 _NARROWING = 8
 _FORGET_AFTER = 120.0
 _MOST_ENTRIES = 200_000
@@ -121,25 +121,33 @@ class RetryQueue:
         self._failed_alone: Stream | None = None
         """Whose message was the only one when the last connection ended, until another is delivered."""
         self._put_off: dict[Identity, float] = {}
-        self._resting: dict[str, tuple[float, str]] = {}
-        """Until when each device waits although none of its streams has failed, and why."""
+        self._resting: dict[str, float] = {}
+        """Until when each device waits that has a rate limit of its own."""
         self._closes = _Closes()
+        self._aside: dict[str, float] = {}
         self._between = Backoff()
         self._failed_at = self._closed_on_at = self._delivered_at = self._hurried_at = -math.inf
 
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         """For the stream's new messages, or for those that are held. None if they may be sent."""
-        if self._resting and (rest := self._resting.get(stream[0])) and self._clock() < rest[0]:
-            return rest[1]
+        if self._resting and self._clock() < self._resting.get(stream[0], 0):
+            return "the broker seems to take only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
             return retry.reason if self._clock() < max(retry.due, retry.turn) else None
         if (device := self._devices.get(stream[0])) and self._clock() < device.due:
             return None if stream in device.working else "the broker does not take others like it"
         return None
 
+    def why_aside(self, device: str) -> str | None:
+        """Whether its messages are to stay in the journal for now. Those that have left it go on."""
+        if self._aside and self._clock() < self._aside.get(device, 0):
+            return "the connection keeps ending while we send this device's data"
+        return None
+
     def reason(self, stream: Stream) -> str:
         retry = self._streams.get(stream)
-        return self.why_paused(stream, True) or (retry.reason if retry else "it has not been tried again yet")
+        reason = self.why_paused(stream, True) or self.why_aside(stream[0])
+        return reason or (retry.reason if retry else "it has not been tried again yet")
 
     def has_failed(self, stream: Stream) -> bool:
         """Whether it has failed, and delivered nothing since."""
@@ -244,10 +252,10 @@ class RetryQueue:
         if len(hit) == 1:
             self._closes.alone += 1
             if self._closes.alone >= _CLOSES_IN_A_ROW and devices_waiting - hit:
-                self.rest_device(min(hit), now + _REST, "the connection keeps ending while we send its data")
+                self._aside[min(hit)] = now + _ASIDE_FOR
 
-    def rest_device(self, device: str, until: float, reason: str) -> None:
-        self._resting[device] = (until, reason)
+    def rest_device(self, device: str, until: float) -> None:
+        self._resting[device] = until
 
     def postpone(self, seconds: float) -> None:
         """There was no connection for so long. A device's pause is for others to use, so it is extended."""
@@ -283,7 +291,14 @@ class RetryQueue:
             device.due = min(device.due, now + within)
 
     def clear(self) -> None:
-        for entries in (self._streams, self._devices, self._suspects, self._put_off, self._resting):
+        for entries in (
+            self._streams,
+            self._devices,
+            self._suspects,
+            self._put_off,
+            self._resting,
+            self._aside,
+        ):
             entries.clear()
         self._between.pause, self._closes = 0, _Closes()
 
@@ -292,7 +307,8 @@ class RetryQueue:
         old = self._clock() - _FORGET_AFTER
         self._streams = {key: each for key, each in self._streams.items() if max(each.due, each.turn) > old}
         self._devices = {name: each for name, each in self._devices.items() if each.due > old}
-        self._resting = {name: rest for name, rest in self._resting.items() if rest[0] > old}
+        self._resting = {name: until for name, until in self._resting.items() if until > old}
+        self._aside = {name: until for name, until in self._aside.items() if until > old}
         if self._failed_at < old and not self._streams:
             self._suspects, self._put_off, self._between.pause = {}, {}, 0
 

@@ -44,7 +44,11 @@ _Value = tuple[int, _Scan, Stream, bytes]
 
 
 class TagsPublisher(JsonPublisher):
-    """Each tag is a stream of its own. A data message is held if any of its values is, for those alone."""
+    """Each tag is a stream of its own. A data message is held if any of its values is, for those alone.
+
+    Newer values then overtake it, or one refused tag would stop its device. A device with no such value has
+    its messages held whole and in order, if it must step aside.
+    """
 
     needs_every_value = True
     retained_kinds = ("meta", "state")
@@ -85,8 +89,10 @@ class TagsPublisher(JsonPublisher):
             self._doubt_the_present()
         self._outdated.clear()
         super().tick()
-        for device in [each for each in self._held_topics if (each, "data") not in self.backlog.cursor.held]:
-            self._set_held_topics(device, [])
+        for device in self._held_topics | self._still_held:
+            if (device, "data") not in self.backlog.cursor.held:
+                self._still_held.pop(device, None)
+                self._set_held_topics(device, [])
 
     @property
     def drained(self) -> bool:
@@ -95,6 +101,8 @@ class TagsPublisher(JsonPublisher):
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         if stream[1] != "data":
             return super().why_paused(stream, held)
+        if (reason := self._retries.why_aside(stream[0])) and (held or self.keeps_order(stream)):
+            return reason
         reason = None
         for topic in self._held_topics.get(stream[0], ()) if held else ():
             if not (reason := self._retries.why_paused((stream[0], topic), True)):
@@ -102,7 +110,7 @@ class TagsPublisher(JsonPublisher):
         return reason
 
     def keeps_order(self, stream: Stream) -> bool:
-        return stream[1] != "data"
+        return stream[1] != "data" or not (stream[0] in self._held_topics or stream[0] in self._still_held)
 
     def old_sent(self, stream: Stream, late: bool) -> None:
         pass
@@ -175,7 +183,7 @@ class TagsPublisher(JsonPublisher):
         while True:
             if self._unsent:
                 place, scan, stream, payload = value = heappop(self._unsent)
-                if self._retries.why_paused(stream, (offer := scan.offer).held):
+                if self._must_wait(stream, offer := scan.offer):
                     self._value_done(value, False, Outcome.HELD)
                     continue
                 # An old value must neither replace a newer one, nor bring back the topic of a removed tag.
@@ -190,18 +198,27 @@ class TagsPublisher(JsonPublisher):
                 return self._message(taken)
             self._divide(taken)
 
+    def _must_wait(self, stream: Stream, offer: Offer) -> bool:
+        steps_aside = self._retries.why_aside(stream[0]) and not self.keeps_order(offer.entry.stream)
+        return bool(steps_aside or self._retries.why_paused(stream, offer.held))
+
     def _divide(self, offer: Offer) -> None:
         entry, message = offer.entry, orjson.loads(offer.entry.payload)
         state, errors, scan = self.devices.get(entry.device), message.get("errors", {}), _Scan(offer)
         topics, wanted = self._tag_topics(self._output, state) if state else {}, None
         if offer.held:
             wanted = set(self._held_of_message.get(entry.id) or self._held_topics.get(entry.device) or ())
+        # Otherwise an earlier run may have sent newer values, which we do not know of.
+        is_in_turn = not offer.held or (
+            self.keeps_order(entry.stream) and entry.id > self.backlog.cursor.delivered.get(entry.stream, 0)
+        )
         for tag, value in message["values"].items():
             topic = topics.get(tag) or self._topics.of_tag(entry.device, tag)
             if wanted and topic not in wanted:
                 continue
             stream, payload = (entry.device, topic), messages.tag(entry.ts, value, errors.get(tag))
-            if tag in topics and not offer.held and entry.id > self._newest.get(topic, (0,))[0]:
+            newest = self._newest.get(topic)
+            if tag in topics and (entry.id > newest[0] if newest else is_in_turn):
                 self._newest[topic] = (entry.id, stream, payload)
                 self._repeats.discard(stream)
                 self._outdated.pop(topic, None)
