@@ -1,4 +1,7 @@
-"""paho's client, with what its public interface lacks or gets wrong. Nothing else touches its insides."""
+"""paho's client, with what its public interface lacks or gets wrong.
+
+Only this file and `websocket.py` touch its insides.
+"""
 
 import base64
 import http.client
@@ -12,6 +15,7 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode, MQTTProtocolVersion
 
 from edge.links.network import describe
+from edge.outputs.mqtt.websocket import WebSocket
 from edge.outputs.settings import Broker
 
 _EXPIRY, _RESPONSE_TOPIC, _CORRELATION = 2, 8, 9
@@ -70,6 +74,11 @@ class Client(mqtt.Client):
         except OSError:
             raise BlockingIOError from None  # reading finds a closed socket too, after the last answers
         return sent
+
+    def _create_socket(self) -> "mqtt.SocketLike":
+        if isinstance(sock := super()._create_socket(), mqtt._WebsocketWrapper):
+            sock.__class__ = WebSocket  # paho has no other way to choose it
+        return sock
 
     def _create_socket_connection(self) -> socket.socket:
         """paho's own proxy support needs PySocks, which is no longer kept up."""

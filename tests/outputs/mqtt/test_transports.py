@@ -8,6 +8,7 @@ import ssl
 
 import pytest
 import trustme
+import websockets
 
 from edge.outputs.mqtt.connection import ConnectionLost
 from edge.outputs.mqtt.packet import Packet
@@ -70,6 +71,37 @@ async def test_a_birth_of_a_thousand_tags_passes_a_websocket(plant, tls, scheme)
     plc.set("DT999", 7)
     await host.live("temperature_of_zone_999", 7)
     assert await plant.metric("broker_connections_total") == 1
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+async def test_a_strict_servers_pings_are_answered_when_idle_and_between_frames(tmp_path, tls, scheme):
+    payload, idle_pongs, received = random.Random(0).randbytes(300_000), asyncio.Event(), asyncio.Queue()
+
+    async def serve(client):
+        await client.recv()
+        await client.send(packet(0x20, bytes(3)))
+        await (await client.ping())
+        idle_pongs.set()
+        frame = asyncio.create_task(client.recv())
+        while not frame.done():
+            pong = await client.ping()
+            await asyncio.wait([frame], timeout=0.001)
+        await pong
+        received.put_nowait(frame.result())
+        await client.wait_closed()
+
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(tmp_path / "server.pem")
+    keys = {"subprotocols": ["mqtt"], "ssl": context if scheme == "wss" else None}
+    async with (
+        NarrowPath(scheme, tmp_path, tls) as path,
+        websockets.serve(serve, "127.0.0.1", path.target, **keys),
+        connected(**path.keys) as connection,
+        asyncio.timeout(PATIENCE),
+    ):
+        await idle_pongs.wait()
+        connection.send(Packet("t", payload))
+        assert (await received.get()).endswith(payload) and connection.is_open
 
 
 class Peer:
