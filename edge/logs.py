@@ -139,3 +139,7 @@ class Throttle:
         more = f" (and {held} like it since the last report)" if held else ""
         self._logger.log(level, "%s%s", message, more, exc_info=trace)
         return True
+
+    def forget(self, kind: Hashable) -> None:
+        """That trouble is over, so its next complaint is news."""
+        self._seen.pop(kind, None)

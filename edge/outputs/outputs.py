@@ -119,8 +119,10 @@ class Outputs:
         stalled = backlog.delivered == running.delivered and (backlog.has_work or goes_on)
         state.stalled_since = (state.stalled_since or machine().monotonic()) if stalled else None
         running.delivered = backlog.delivered
-        if state.stalled_for >= _STALLED_AFTER:
-            output = running.uplink.output
+        output = running.uplink.output
+        if not stalled:
+            self._throttle.forget(output.name)
+        elif state.stalled_for >= _STALLED_AFTER:
             self._throttle.log(
                 output.name,
                 f"{output.label}delivery is stalled: no data has been delivered for {state.stalled_for:.0f} "

@@ -105,8 +105,9 @@ class Progress:
         if not state.stalled_for:
             raise Failure("stall not shown", f"{self._name}: stalled_for is 0")
         # The connector's minute begins later if at first only overtaken or unconfirmed messages were missing.
+        began = max(process.began, now - state.stalled_for)
         if (state.stalled_for > _STALLED_AFTER or now > since + 2 * _STALLED_AFTER) and not any(
-            at > process.began and level >= logging.WARNING and _STALL_WORDS.search(text)
+            at > began and level >= logging.WARNING and _STALL_WORDS.search(text)
             for at, level, text in self._world.timeline.logged
         ):
             raise Failure("stall not logged", f"{self._name}: no warning has {_STALL_WORDS.pattern!r}")

@@ -86,7 +86,7 @@ class RefuseMessages(Refusal):
         if reading.device != self.device:
             return FLOWS_WITHIN
         # While the path keeps failing, a bad message cannot be told from bad luck, and order comes first.
-        flaps = any(isinstance(step, Flapping) for step in world.scenario.steps)
+        flaps = any(isinstance(step, Flapping) and step.output == self.output for step in world.begun)
         return math.inf if flaps else ADAPTS_WITHIN
 
 
