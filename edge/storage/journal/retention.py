@@ -1,10 +1,12 @@
 """Which messages stay. `is_needed` decides that, and `Cleanup` acts on it within each commit."""
 
-from collections.abc import Callable, Iterable, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import takewhile
+from itertools import accumulate, takewhile
 from sqlite3 import Connection
+from typing import NamedTuple
 
 from edge.storage.database import PAGE, used_bytes
 from edge.storage.journal import tables
@@ -13,6 +15,7 @@ from edge.storage.journal.capacity import Capacity
 from edge.storage.journal.cursor import Cursor
 from edge.storage.journal.entries import Entry, Stream
 from edge.storage.journal.ranges import LAST_ID, Ranges
+from edge.storage.journal.tables import Header
 
 _ROWS_PER_BLOCK = 4096  # looking at so many rows counts as much work as packing a block
 _ROWS_PER_QUERY = 128
@@ -37,6 +40,24 @@ def needed(cursors: Sequence[Cursor], entries: Iterable[Entry]) -> list[Entry]:
     return [entry for entry in entries if is_needed(cursors, entry.stream, entry.id)]
 
 
+class _Row(NamedTuple):
+    size: int
+    beside: int
+    """The bytes of other rows that are written again when it is deleted, because they share its page."""
+
+
+def _rows_where(
+    headers: Iterable[Header], wanted: Callable[[int, Stream], bool]
+) -> Iterator[tuple[int, _Row]]:
+    beside = 0
+    for number, device, kind, size in headers:
+        if wanted(number, (device, kind)):
+            yield number, _Row(size, min(beside, PAGE))
+            beside = 0
+        else:
+            beside += size
+
+
 @dataclass(slots=True)
 class Todo:
     """The cleanup that one commit leaves to the next. A start knows nothing, so it looks at everything."""
@@ -46,8 +67,8 @@ class Todo:
     to_sweep_at_cap: Ranges = field(default_factory=lambda: Ranges((0, LAST_ID)))
     """The same ids, passed or not. Deleting between rows that stay costs writes, so it waits for the cap."""
     scanned_to: int = 0
-    unpacked: dict[int, int] = field(default_factory=dict)
-    """The id and size of each row of data up to `scanned_to`, so that no search passes an event twice."""
+    unpacked: dict[int, _Row] = field(default_factory=dict)
+    """Each row of data up to `scanned_to`, so that no search passes an event twice."""
     unfinished: bool = False
 
     def copy(self) -> "Todo":
@@ -57,7 +78,10 @@ class Todo:
 
 @dataclass(slots=True)
 class Cleanup:
-    """One commit's share of deleting and packing. Each step returns its work in bytes, or None at the end."""
+    """One commit's share of deleting and packing. Each step returns its work in bytes, or None at the end.
+
+    SQLite's log must have room for every page that the steps change, so rows that stay count as work too.
+    """
 
     db: Connection
     cursors: Sequence[Cursor]
@@ -118,12 +142,13 @@ class Cleanup:
             return None
         rows, upto = tables.headers(self.db, ends[0], upto)
         unneeded, work, most = [], 0, self.capacity.block_size
-        for number, device, kind, size in rows:
-            if number in ids and not is_needed(self.cursors, (device, kind), number):
-                unneeded.append(number)
-                if (work := work + size) >= most:
-                    upto = number
-                    break
+        for number, row in _rows_where(
+            rows, lambda n, stream: n in ids and not is_needed(self.cursors, stream, n)
+        ):
+            unneeded.append(number)
+            if (work := work + row.size + row.beside) >= most:
+                upto = number
+                break
         if unneeded:
             self.removed += tables.delete_rows(self.db, unneeded)
         reached = block and ids.touches(block.first_id - 1, min(upto, block.last_id))
@@ -153,21 +178,39 @@ class Cleanup:
         if (
             todo.scanned_to < upto
             and len(todo.unpacked) < tables.MOST_ROWS
-            and sum(todo.unpacked.values()) < size
+            and sum(row.size for row in todo.unpacked.values()) < size
         ):
             rows, todo.scanned_to = tables.headers(self.db, todo.scanned_to, upto)
-            todo.unpacked.update((number, length) for number, _, kind, length in rows if kind == "data")
+            todo.unpacked.update(_rows_where(rows, lambda _, stream: stream[1] == "data"))
             return self._looking_at(len(rows))
-        entries, full = tables.rows_among(self.db, todo.unpacked, size)
+        entries, full = self._oldest_rows(size)
         if not full:
-            todo.unpacked = {entry.id: len(entry.payload) for entry in entries}
             return None if todo.scanned_to >= upto else 0
-        todo.unpacked = {
-            number: length for number, length in todo.unpacked.items() if number > entries[-1].id
-        }
+        beside = self._beside(entries)
+        for entry in entries:
+            del todo.unpacked[entry.id]
         self.removed += tables.delete_rows(self.db, (entry.id for entry in entries))
         self._add_block(needed(self.cursors, entries))
-        return min(size, tables.size_of(entries))
+        return min(size, tables.size_of(entries)) + beside
+
+    def _oldest_rows(self, size: int) -> tuple[list[Entry], bool]:
+        """The rows of data that fill `size`, or as many as one step may delete. And whether they do."""
+        rows, most = self.todo.unpacked, self.capacity.log_size // 2
+        while True:
+            count = bisect_left(list(accumulate(row.beside for row in rows.values())), most) + 1
+            ids, is_cut = list(rows)[:count], count < len(rows)
+            entries, full = tables.rows_among(self.db, ids, size)
+            sizes = {entry.id: len(entry.payload) for entry in entries}
+            for number in ids[: bisect_right(ids, entries[-1].id)] if full else ids:
+                if number in sizes:
+                    rows[number] = _Row(sizes[number], rows[number].beside)
+                else:  # it has been deleted since it was scanned
+                    del rows[number]
+            if entries or not is_cut:
+                return entries, full or is_cut
+
+    def _beside(self, entries: Iterable[Entry]) -> int:
+        return sum(row.beside for entry in entries if (row := self.todo.unpacked.get(entry.id)))
 
     def _add_block(self, entries: list[Entry]) -> None:
         if entries:
@@ -181,11 +224,7 @@ class Cleanup:
             return None
         size = int(min(max(excess, PAGE), self.capacity.block_size))
         block, _ = tables.first_block(self.db, 0, LAST_ID)
-        data = (
-            tables.unpack(self.db, block)
-            if block
-            else tables.rows_among(self.db, self.todo.unpacked, size)[0]
-        )
+        data = tables.unpack(self.db, block) if block else self._oldest_rows(size)[0]
         rows, _ = tables.headers(self.db, 0, self.todo.scanned_to, "event")
         events, _ = tables.rows_among(self.db, (row[0] for row in rows), size)
         put_first = partial(_put_data_first, mostly_events=not block or self._is_mostly_events(block))
@@ -199,7 +238,9 @@ class Cleanup:
                 doomed = list(takewhile(lambda each: not data or put_first(waiting, each), events))
             self.removed += tables.delete_rows(self.db, (each.id for each in doomed))
         self.dropped += [(each.id, each.stream) for each in doomed]
-        return min(self.capacity.block_size, tables.size_of(doomed)) if doomed else None
+        return (
+            min(self.capacity.block_size, tables.size_of(doomed)) + self._beside(doomed) if doomed else None
+        )
 
     def _is_mostly_events(self, oldest: Block) -> bool:
         """An estimate, which takes the later blocks to be like the oldest."""

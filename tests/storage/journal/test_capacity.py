@@ -56,6 +56,26 @@ def test_the_oldest_are_dropped_and_there_is_headroom(tmp_path, size, kind):
     run_on_small_disk(outgrows_its_disk, tmp_path, 2 * MIB, str(size), kind)
 
 
+async def has_small_rows_between_large_events(directory, small):
+    """Small data is packed. Small events are swept, since only the output that is up takes them."""
+    total = shutil.disk_usage(directory).total
+    with computer() as machine:
+        async with opened(directory, outputs={"main": ["d"], "up": None}) as journal:
+            while journal.state.dropped < 500:
+                for _ in range(5):
+                    add(journal, size=3000, kind="event")
+                    add(journal, device="d" if small == "data" else "e", kind=small)
+                machine.ahead += 1
+                await journal.flush()
+                journal.cursors.skip(journal.cursors["up"], 0, journal.readable_id)
+                assert shutil.disk_usage(directory).free > total / 10
+
+
+@pytest.mark.parametrize("small", ["data", "event"])
+def test_deleting_a_row_from_each_page_does_not_fill_the_disk(tmp_path, small):
+    run_on_small_disk(has_small_rows_between_large_events, tmp_path, 8 * MIB, small)
+
+
 async def is_filled_by_another(directory):
     with computer() as machine:
         async with opened(directory) as journal:
