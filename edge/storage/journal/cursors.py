@@ -37,6 +37,10 @@ class Cursors:
         for name in self._notes.under(_NOTE):
             self._cursors[name] = Cursor.restored(name, self._notes.get_json(_NOTE + name))
         for cursor in self.values():
+            # A file that replaced a corrupt one may have got the cursors, and not yet the last id.
+            cursor.done.remove(present, LAST_ID)
+            for stream in list(cursor.held):
+                cursor.release(stream, present, LAST_ID, 0)
             cursor.forget_count(present)
 
     def arrange(

@@ -417,3 +417,12 @@ async def test_a_small_disk_that_fails_again_and_again_does_not_end_the_writer(t
             await journal.writer.commit()
             await journal.writer.commit()
         assert not journal.suspended and (buffer.entries, buffer.bytes) == ([], 0)
+
+
+async def test_a_cursor_that_is_ahead_of_the_last_id_hides_no_new_message(tmp_path):
+    """So it is after a kill, if the file has just replaced a corrupt one."""
+    async with opened(tmp_path) as journal:
+        journal.cursors.skip(journal.cursors["main"], 0, 100)
+    async with opened(tmp_path) as journal:
+        add(journal, 3)
+        assert journal.cursors["main"].awaits(journal.last_id, "d")
