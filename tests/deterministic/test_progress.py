@@ -132,6 +132,10 @@ def test_a_broker_that_closes_on_everything_is_not_hammered_and_the_stall_is_rep
     )
 
 
+def test_a_second_stall_is_logged_as_promptly_as_the_first():
+    play(Outage(lasts=80), Outage(at=120, lasts=100), scan=5)
+
+
 def test_many_messages_in_a_row_that_are_denied_do_not_hold_up_the_later_ones_for_long():
     play(
         RefuseMessages(count=20, read_before=46, code=0x99, lasts=200),
@@ -167,6 +171,20 @@ def test_the_broker_closes_on_a_whole_production_line(main):
         devices={f"d{n}": 2 for n in range(10)} | {"b": 2},
         network=Network(0.1),
         scan=5,
+    )
+
+
+@pytest.mark.parametrize(
+    ("format", "count", "how"), [("json", 3, "ignore"), ("tags", 12, "ignore"), ("tags", 6, "close")]
+)
+def test_the_tries_of_several_refused_devices_leave_time_for_the_others(format, count, how):
+    play(
+        *(Refuse(at=20, device=f"d{n}", how=how, lasts=200) for n in range(count)),
+        *keeps_up("b", 220),
+        main=Options(format=format),
+        devices={f"d{n}": 20 for n in range(count)} | {"b": 2},
+        scan=2,
+        events=0,
     )
 
 

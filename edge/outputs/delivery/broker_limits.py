@@ -29,6 +29,8 @@ class SizeLimit:
         """The largest packet that the broker has taken since something last failed."""
         self._failed: set[str] = set()
         """The devices that have failed in a row, each with a packet of a new size."""
+        self._ignored: set[str] = set()
+        """The devices whose last message got no answer."""
         self._guesses: dict[Stream, tuple[float, float]] = {}
         """Each with the time at which it ends. It is infinite for a stream that fails in small parts too."""
 
@@ -46,8 +48,19 @@ class SizeLimit:
         """Whether a packet is larger than any that the broker is known to take."""
         return size > self._largest and size > _SMALLEST_LIMIT
 
+    def goes_alone(self, stream: Stream, size: int) -> bool:
+        """The first of its size does, so that nothing has overtaken it if it must be divided.
+
+        Not so if it will probably get no answer, since all others would wait for that in vain.
+        """
+        return self.is_new(size) and stream[0] not in self._ignored
+
+    def ignored(self, attempt: Attempt) -> None:
+        self._ignored.add(attempt.message.stream[0])
+
     def delivered(self, attempt: Attempt) -> None:
         message = attempt.message
+        self._ignored.discard(message.stream[0])
         if self._failed and self.is_new(attempt.size):
             self._failed.clear()
         self._largest = max(self._largest, attempt.size)

@@ -124,8 +124,10 @@ class Failures:
     def _put_off(self, attempt: Attempt, code: int | None) -> Outcome:
         message = attempt.message
         what = f"put off {_named(attempt)} ({_words(code)})" if code else f"did not answer {_named(attempt)}"
-        if code is None and self.size.explains(attempt):
-            return Outcome.RETURNED
+        if code is None:
+            if self.size.explains(attempt):
+                return Outcome.RETURNED
+            self.size.ignored(attempt)
         if not attempt.subscribes and self.retries.put_off(message):
             self.size.doubt()
             if not message.expendable:

@@ -7,9 +7,10 @@ Nothing here depends on why a broker refuses. Any failed try counts, and a wrong
 2. If it fails again, or the broker says no, its stream is paused. The pause doubles with each failure.
 3. Retries that can cost the connection, or stall it, take turns, with a growing pause between them all.
 4. If several streams of one device fail like that, its untested streams are paused too. If several devices
-   do, one failure is enough for that.
-5. If close after close hits one device, though each of its messages passes at a later try, its journalled
-   messages step aside for a moment, so that others can pass.
+   do, one failure is enough for that, and their pauses grow until all their tries leave time for data. Until
+   such a device delivers something, a try of any of its streams counts as a retry.
+5. If close after close hits one device, though each of its messages passes at a later try, its messages
+   step aside for a moment, so that others can pass.
 """
 
 import math
@@ -31,6 +32,7 @@ _FIRST_RETRY_WITHIN = 3.0
 _FINDING_FOR = 2.5
 _LEAST_DEVICE_PAUSE, _MANY_DEVICES = 2.0, 3
 _CLOSES_IN_A_ROW, _CLOSES_WITHIN, _ASIDE_FOR = 3, 20.0, 5.0
+_FOR_EACH_DEVICE, _FEW_ROUNDS = 10.0, 3
 _NARROWING = 8
 _FORGET_AFTER = 120.0
 _MOST_ENTRIES = 200_000
@@ -97,6 +99,10 @@ class _Device:
     due: float
     pause: float = 0
     working: set[Stream] = field(default_factory=set)
+    cost: Cost | None = None
+    """That of its last failure, until it delivers something."""
+    rounds: int = 0
+    """How often in a row it has failed when its pause was over."""
 
 
 @dataclass(slots=True)
@@ -130,6 +136,10 @@ class RetryQueue:
 
     def why_paused(self, stream: Stream, held: bool) -> str | None:
         """For the stream's new messages, or for those that are held. None if they may be sent."""
+        return self.why_barred(stream, held) or self.why_aside(stream[0])
+
+    def why_barred(self, stream: Stream, held: bool) -> str | None:
+        """The pauses that also stop a message that has already left its queue."""
         if self._resting and self._clock() < self._resting.get(stream[0], 0):
             return "the broker seems to take only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
@@ -139,15 +149,14 @@ class RetryQueue:
         return None
 
     def why_aside(self, device: str) -> str | None:
-        """Whether its messages are to stay in the journal for now. Those that have left it go on."""
+        """Whether its messages are to stay in their queues for now, so that others can pass."""
         if self._aside and self._clock() < self._aside.get(device, 0):
             return "the connection keeps ending while we send this device's data"
         return None
 
     def reason(self, stream: Stream) -> str:
         retry = self._streams.get(stream)
-        reason = self.why_paused(stream, True) or self.why_aside(stream[0])
-        return reason or (retry.reason if retry else "it has not been tried again yet")
+        return self.why_paused(stream, True) or (retry.reason if retry else "it has not been tried again yet")
 
     def has_failed(self, stream: Stream) -> bool:
         """Whether it has failed, and delivered nothing since."""
@@ -159,7 +168,7 @@ class RetryQueue:
 
     def window(self, message: Message) -> float:
         """How many messages may be unanswered while this one is."""
-        if self.is_retry(message) and self._streams[message.stream].cost is Cost.CONNECTION:
+        if self._last_cost(message) is Cost.CONNECTION:
             return 1
         return self._suspects.get(message.identity, math.inf) if self._suspects else math.inf
 
@@ -168,9 +177,11 @@ class RetryQueue:
             self._delivered_at = self._clock()
         if self._suspects or self._put_off or self._failed_alone:
             self._acquit(message)
-        if (device := self._devices.get(message.stream[0])) and message.stream not in device.working:
-            device.working.add(message.stream)
-            device.pause /= 2
+        if device := self._devices.get(message.stream[0]):
+            device.cost, device.rounds = None, 0
+            if message.stream not in device.working:
+                device.working.add(message.stream)
+                device.pause = min(device.pause, _USUAL_PAUSE) / 2
         if retry := self._streams.get(message.stream):
             recovered, retry.blocks_new = retry.blocks_new, False
             retry.blocks_held &= not message.held
@@ -183,7 +194,7 @@ class RetryQueue:
 
     def put_off(self, message: Message) -> bool:
         """The broker said "not now", or nothing. Return whether it is the first time, which is forgiven."""
-        if self.is_retry(message) or message.identity in self._put_off:
+        if self._last_cost(message) or message.identity in self._put_off:
             return False
         self._put_off[message.identity] = self._failed_at = self._clock()
         _trim(self._put_off)
@@ -201,7 +212,7 @@ class RetryQueue:
         if (
             lone
             and self.window(lone) == 1
-            and (self.is_retry(lone) or failed_alone == lone.stream or is_finding)
+            and (self._last_cost(lone) or failed_alone == lone.stream or is_finding)
         ):
             self._closed_on_at = now
             return True
@@ -235,8 +246,11 @@ class RetryQueue:
         device = self._devices.setdefault(stream[0], _Device(now))
         if stream in device.working:  # the broker's rules have changed
             device.working.clear()
-        if cost is Cost.CONNECTION and len(self._devices) >= _MANY_DEVICES:
-            device.pause = _USUAL_PAUSE
+        if cost is not Cost.NOTHING:
+            device.cost, device.rounds = cost, device.rounds + (now >= device.due)
+        if cost is not Cost.NOTHING and len(self._devices) >= _MANY_DEVICES:
+            longest = _FOR_EACH_DEVICE * len(self._devices) if device.rounds > _FEW_ROUNDS else 0
+            device.pause = max(min(2 * device.pause, longest), _USUAL_PAUSE)
         elif not is_first and now >= device.due:
             device.pause = min(max(2 * device.pause, _LEAST_DEVICE_PAUSE), _USUAL_PAUSE)
         else:
@@ -311,6 +325,13 @@ class RetryQueue:
         self._aside = {name: until for name, until in self._aside.items() if until > old}
         if self._failed_at < old and not self._streams:
             self._suspects, self._put_off, self._between.pause = {}, {}, 0
+
+    def _last_cost(self, message: Message) -> Cost | None:
+        """If it is a retry, or an untested stream's and its device has delivered nothing since failing."""
+        if self.is_retry(message):
+            return self._streams[message.stream].cost
+        device = self._devices.get(message.stream[0])
+        return device.cost if device and message.stream not in device.working else None
 
     def _acquit(self, message: Message) -> None:
         self._suspects.pop(message.identity, None)

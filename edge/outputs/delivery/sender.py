@@ -170,7 +170,7 @@ class Sender:
         message, packet, failures = attempt.message, attempt.unsent[0], self._failures
         size = self._connection.overhead(packet) + len(packet.payload or b"")
         if not attempt.size:
-            if failures.retries.why_paused(message.stream, message.held):
+            if failures.retries.why_barred(message.stream, message.held):
                 attempt.outcome = Outcome.HELD
                 self._finish(attempt)
                 return True
@@ -178,8 +178,7 @@ class Sender:
             # A suspect follows an answer at once, so that it is not blamed for an earlier outage.
             if attempt.window == 1 and (self._flying or not self._unanswered.is_path_alive()):
                 return False
-            # The first of its size goes alone, so that nothing has overtaken it if it must be divided.
-            if message.alone or (attempt is self._current and failures.size.is_new(size)):
+            if message.alone or (attempt is self._current and failures.size.goes_alone(message.stream, size)):
                 attempt.window = 1
         is_urgent, others = attempt is self._urgent, self._flying - bool(attempt.unanswered)
         if others >= attempt.window or not self._unanswered.has_room(packet, urgent=is_urgent):

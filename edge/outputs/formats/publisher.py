@@ -170,7 +170,7 @@ class Publisher(ABC):
         return self._context.results.held
 
     def why_paused(self, stream: Stream, held: bool) -> str | None:
-        return self._retries.why_paused(stream, held) or self._retries.why_aside(stream[0])
+        return self._retries.why_paused(stream, held)
 
     def keeps_order(self, stream: Stream) -> bool:
         return True

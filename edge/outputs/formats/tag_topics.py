@@ -199,8 +199,10 @@ class TagsPublisher(JsonPublisher):
             self._divide(taken)
 
     def _must_wait(self, stream: Stream, offer: Offer) -> bool:
-        steps_aside = self._retries.why_aside(stream[0]) and not self.keeps_order(offer.entry.stream)
-        return bool(steps_aside or self._retries.why_paused(stream, offer.held))
+        is_in_order = self.keeps_order(offer.entry.stream)
+        return bool(
+            (self._retries.why_barred if is_in_order else self._retries.why_paused)(stream, offer.held)
+        )
 
     def _divide(self, offer: Offer) -> None:
         entry, message = offer.entry, orjson.loads(offer.entry.payload)
