@@ -1,11 +1,13 @@
 import asyncio
 import random
 from collections import deque
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 
 from edge.outputs.delivery.backlog import Backlog
+from edge.outputs.delivery.held import HeldMessages
 from edge.outputs.delivery.message import Outcome
 from edge.outputs.delivery.retry_queue import RetryQueue
 from edge.outputs.output import Output
@@ -128,3 +130,22 @@ async def test_a_message_that_is_held_while_later_ones_are_read_is_sent_on_the_s
                 backlog.done(unanswered.pop(), Outcome.HELD, "refused")
 
         assert len(await drain(journal, backlog, refuse_the_older)) == 2
+
+
+async def test_a_pass_does_not_vouch_for_a_message_that_was_held_behind_it(tmp_path):
+    """The format then narrows what it sends of held messages, which would lose that one's other tags."""
+    async with opened(tmp_path) as journal:
+        add(journal, 2)
+        await journal.flush()
+        (older, newer), sent, vouched = await stored(journal), [], []
+        format = SimpleNamespace(**vars(NEVER_PAUSED) | {"held_passed": lambda _: vouched.append(len(sent))})
+        held = HeldMessages(journal, journal.cursors["main"], RetryQueue(lambda: 0), format, sent, Wakeup())
+        held.hold(newer, "refused", tried=False)
+        for _ in range(8):
+            await held.read(between=partial(asyncio.sleep, 0))
+            if stream := held.next_stream():
+                sent.append((offer := held.take(stream)).entry.id)
+                held.done(offer, Outcome.DELIVERED)
+                if len(sent) == 1:
+                    held.hold(older, "refused", tried=False)
+        assert (sent, vouched) == ([newer.id, older.id], [2])
