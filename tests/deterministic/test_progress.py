@@ -317,3 +317,18 @@ def test_a_bad_topic_is_found_though_its_live_messages_take_turns_with_the_suspe
         network=Network(0.4),
         scan=4,
     )
+
+
+def test_a_tag_ends_on_the_present_though_its_last_change_was_held_whole_before_another_tag_was_denied():
+    dice = random.Random(0)
+    play(
+        Burst(at=4, count=800, tags=3),
+        Burst(at=6, device="b", count=1),
+        *(Outage(at=7 + at) for at in accumulate(dice.uniform(3, 9) for _ in range(7))),
+        Refuse(at=60, device="a", kinds=("data",), tag="t0_", lasts=40),
+        main=Options(format="tags", replay_rate=30),
+        devices={"a": 3, "b": 2},
+        network=Network(0.3),
+        scan=10_000,
+        events=0,
+    )

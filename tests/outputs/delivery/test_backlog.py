@@ -149,3 +149,16 @@ async def test_a_pass_does_not_vouch_for_a_message_that_was_held_behind_it(tmp_p
                 if len(sent) == 1:
                     held.hold(older, "refused", tried=False)
         assert (sent, vouched) == ([newer.id, older.id], [2])
+
+
+async def test_an_offer_that_is_put_back_has_not_been_passed_and_is_a_backlog_after_a_restart(tmp_path):
+    async with opened(tmp_path) as journal:
+        backlog = started(journal, live_first=True)
+        add(journal)
+        await journal.flush()
+        backlog.put_back(old := backlog.take())
+        assert not backlog.passed(old.entry.id)
+        backlog.restart()
+        add(journal)
+        await journal.flush()
+        assert await drain(journal, backlog) == [journal.last_id, old.entry.id]

@@ -108,3 +108,16 @@ def test_what_has_stopped_failing_is_forgotten():
     rig.now += 200
     rig.queue.forget_old()
     assert not rig.queue.is_retry(message()) and rig.queue.window(suspect) == math.inf
+
+
+@pytest.mark.parametrize("cost", [Cost.TIME, Cost.CONNECTION])
+def test_the_pause_of_many_devices_that_deliver_nothing_grows_with_their_number(cost):
+    rig, pauses = Rig(), []
+    for number in range(9):
+        rig.queue.pause_device((f"d{number}", "meta"), cost)
+    for number in range(7):
+        rig.queue.pause_device(("a", f"t{number}"), cost)
+        pauses.append(rig.wait_for(message(kind="untested"))[1])
+    rig.queue.delivered(message(kind="good"))
+    rig.queue.pause_device(("a", "one more"), cost)
+    assert [*pauses, rig.wait_for(message(kind="untested"))[1]] == [20, 20, 20, 40, 80, 100, 100, 20]
