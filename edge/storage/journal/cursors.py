@@ -38,6 +38,7 @@ class Cursors:
             self._cursors[name] = Cursor.restored(name, self._notes.get_json(_NOTE + name))
         for cursor in self.values():
             # A file that replaced a corrupt one may have got the cursors, and not yet the last id.
+            self._unsaved |= cursor.done.touches(present, LAST_ID)
             cursor.done.remove(present, LAST_ID)
             for stream in list(cursor.held):
                 cursor.release(stream, present, LAST_ID, 0)

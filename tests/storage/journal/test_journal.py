@@ -425,4 +425,5 @@ async def test_a_cursor_that_is_ahead_of_the_last_id_hides_no_new_message(tmp_pa
         journal.cursors.skip(journal.cursors["main"], 0, 100)
     async with opened(tmp_path) as journal:
         add(journal, 3)
-        assert journal.cursors["main"].awaits(journal.last_id, "d")
+    async with opened(tmp_path) as journal:
+        assert len(await stored(journal)) == 3
