@@ -24,12 +24,14 @@ class Capacity:
         self.log_size = _log_size(max_size)
         self.commit_size = math.inf
         """The most bytes of messages in a commit, so that the log leaves space for the file to grow."""
+        self.cleanup_size = max(PAGE, self.log_size // 2)
+        """What each kind of cleanup in a commit may add to the log."""
         self._max_size = max_size
         self._measured_at = -math.inf
 
     @property
     def block_size(self) -> int:
-        """Before compression. It is also the unit of a commit's work, all of which must fit the log."""
+        """Before compression. It is also the unit of a commit's work."""
         return max(PAGE, min(256 * 1024, self.room // 16, self.log_size // 2))
 
     def pragmas(self) -> str:
@@ -62,7 +64,11 @@ class Capacity:
         self.room = min(self.most_room, max(room, in_place))
         self.ceiling = max(size, self.room, available - 2 * _log_size(share))
         self.log_size = max(PAGE, min(_log_size(share), (available - size) // 4))
-        self.commit_size = max(PAGE, (available - max(size, self.room)) // 16)
+        # What the full file leaves must hold a log of `log_size`, and then one more commit with its cleanup.
+        # Each kind of cleanup must keep up with commits whose pages are half empty.
+        spare = available - max(size, self.room)
+        self.commit_size = max(PAGE, spare // 48)
+        self.cleanup_size = max(PAGE, min(self.log_size // 2, (spare - self.log_size) // 10))
         if in_place > room and used_bytes(db) < min(size // 2, self.log_size * 2, _SHRINK_BELOW):
             with suppress(sqlite3.OperationalError):  # it is tried again at the next measurement
                 db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")

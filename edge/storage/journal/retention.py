@@ -42,8 +42,8 @@ def needed(cursors: Sequence[Cursor], entries: Iterable[Entry]) -> list[Entry]:
 
 class _Row(NamedTuple):
     size: int
-    beside: int
-    """The bytes of other rows that are written again when it is deleted, because they share its page."""
+    logged: int
+    """What deleting it adds to SQLite's log: its page, if that keeps other rows. Pages may be half empty."""
 
 
 def _rows_where(
@@ -52,7 +52,7 @@ def _rows_where(
     beside = 0
     for number, device, kind, size in headers:
         if wanted(number, (device, kind)):
-            yield number, _Row(size, min(beside, PAGE))
+            yield number, _Row(size, min(2 * (beside + size), PAGE) if beside else 0)
             beside = 0
         else:
             beside += size
@@ -80,7 +80,7 @@ class Todo:
 class Cleanup:
     """One commit's share of deleting and packing. Each step returns its work in bytes, or None at the end.
 
-    SQLite's log must have room for every page that the steps change, so rows that stay count as work too.
+    That bounds the time. The space is bounded too, since SQLite's log must hold each page that they change.
     """
 
     db: Connection
@@ -97,6 +97,7 @@ class Cleanup:
     dropped: list[tuple[int, Stream]] = field(default_factory=list)
     ratio: float | None = None
     """Of packed to plain size, in the last block that was made."""
+    _log_left: int = 0
 
     def sweep(self) -> None:
         for cursor in self.cursors:
@@ -114,11 +115,14 @@ class Cleanup:
             swept = self._repeat(sweep, blocks=1 + len(self.cursors))  # each may be within a block
             packed = self._repeat(lambda: self._pack(self.last_id) if self._excess(room) > 0 else None)
             self._repeat(partial(self._drop, room if swept and packed else self.capacity.ceiling))
+            if self._log_left <= 0:  # the data lies between events, so dropping it frees too few pages
+                self._repeat(self._drop_events)
 
     def _repeat(self, step: Callable[[], int | None], blocks: int = 1) -> bool:
         """Return whether the steps came to their end."""
         allowed = blocks * self.capacity.block_size + 2 * self.incoming
-        while allowed > 0:
+        self._log_left = self.capacity.cleanup_size
+        while allowed > 0 and self._log_left > 0:
             if (work := step()) is None:
                 return True
             allowed -= work + self._looking_at(_ROWS_PER_QUERY)
@@ -146,7 +150,8 @@ class Cleanup:
             rows, lambda n, stream: n in ids and not is_needed(self.cursors, stream, n)
         ):
             unneeded.append(number)
-            if (work := work + row.size + row.beside) >= most:
+            self._log_left -= row.logged
+            if (work := work + row.size) >= most or self._log_left <= 0:
                 upto = number
                 break
         if unneeded:
@@ -186,47 +191,46 @@ class Cleanup:
         entries, full = self._oldest_rows(size)
         if not full:
             return None if todo.scanned_to >= upto else 0
-        beside = self._beside(entries)
-        for entry in entries:
-            del todo.unpacked[entry.id]
-        self.removed += tables.delete_rows(self.db, (entry.id for entry in entries))
+        self._delete_rows(entries)
         self._add_block(needed(self.cursors, entries))
-        return min(size, tables.size_of(entries)) + beside
+        return min(size, tables.size_of(entries))
 
     def _oldest_rows(self, size: int) -> tuple[list[Entry], bool]:
         """The rows of data that fill `size`, or as many as one step may delete. And whether they do."""
-        rows, most = self.todo.unpacked, self.capacity.log_size // 2
+        rows = self.todo.unpacked
         while True:
-            count = bisect_left(list(accumulate(row.beside for row in rows.values())), most) + 1
+            count = bisect_left(list(accumulate(row.logged for row in rows.values())), self._log_left) + 1
             ids, is_cut = list(rows)[:count], count < len(rows)
             entries, full = tables.rows_among(self.db, ids, size)
             sizes = {entry.id: len(entry.payload) for entry in entries}
             for number in ids[: bisect_right(ids, entries[-1].id)] if full else ids:
                 if number in sizes:
-                    rows[number] = _Row(sizes[number], rows[number].beside)
+                    rows[number] = _Row(sizes[number], rows[number].logged)
                 else:  # it has been deleted since it was scanned
                     del rows[number]
             if entries or not is_cut:
                 return entries, full or is_cut
 
-    def _beside(self, entries: Iterable[Entry]) -> int:
-        return sum(row.beside for entry in entries if (row := self.todo.unpacked.get(entry.id)))
+    def _delete_rows(self, entries: Sequence[Entry]) -> None:
+        self.removed += tables.delete_rows(self.db, (entry.id for entry in entries))
+        self._log_left -= sum(
+            row.logged for entry in entries if (row := self.todo.unpacked.pop(entry.id, None))
+        )
 
     def _add_block(self, entries: list[Entry]) -> None:
         if entries:
             tables.insert_block(self.db, block := Block.of(entries))
             self.removed -= len(entries)
+            self._log_left -= len(block.body) + PAGE
             self.ratio = (len(block.body) + len(block.counts)) / sum(len(each.payload) for each in entries)
 
     def _drop(self, limit: float) -> int | None:
         """The oldest data, since a PLC cannot give an event again. But see `_put_data_first`."""
-        if (excess := self._excess(limit)) <= 0:
+        if not (size := self._to_drop(limit)):
             return None
-        size = int(min(max(excess, PAGE), self.capacity.block_size))
         block, _ = tables.first_block(self.db, 0, LAST_ID)
         data = tables.unpack(self.db, block) if block else self._oldest_rows(size)[0]
-        rows, _ = tables.headers(self.db, 0, self.todo.scanned_to, "event")
-        events, _ = tables.rows_among(self.db, (row[0] for row in rows), size)
+        events = self._oldest_events(size)
         put_first = partial(_put_data_first, mostly_events=not block or self._is_mostly_events(block))
         guards = put_first(self.cursors, events[0]) if events else []
         doomed = list(takewhile(lambda each: not needed(guards, [each]), data))
@@ -236,11 +240,27 @@ class Cleanup:
             if block or not doomed:
                 waiting = [cursor for cursor in self.cursors if needed([cursor], data)]
                 doomed = list(takewhile(lambda each: not data or put_first(waiting, each), events))
-            self.removed += tables.delete_rows(self.db, (each.id for each in doomed))
+            self._delete_rows(doomed)
+        return self._count_dropped(doomed)
+
+    def _drop_events(self) -> int | None:
+        """The last resort, before the disk runs out."""
+        size = self._to_drop(self.capacity.ceiling)
+        self._delete_rows(doomed := self._oldest_events(size) if size else [])
+        return self._count_dropped(doomed)
+
+    def _to_drop(self, limit: float) -> int:
+        """The bytes for one step."""
+        excess = self._excess(limit)
+        return int(min(max(excess, PAGE), self.capacity.block_size)) if excess > 0 else 0
+
+    def _oldest_events(self, size: int) -> list[Entry]:
+        rows, _ = tables.headers(self.db, 0, self.todo.scanned_to, "event")
+        return tables.rows_among(self.db, (row[0] for row in rows), size)[0]
+
+    def _count_dropped(self, doomed: Sequence[Entry]) -> int | None:
         self.dropped += [(each.id, each.stream) for each in doomed]
-        return (
-            min(self.capacity.block_size, tables.size_of(doomed)) + self._beside(doomed) if doomed else None
-        )
+        return min(self.capacity.block_size, tables.size_of(doomed)) if doomed else None
 
     def _is_mostly_events(self, oldest: Block) -> bool:
         """An estimate, which takes the later blocks to be like the oldest."""

@@ -56,24 +56,26 @@ def test_the_oldest_are_dropped_and_there_is_headroom(tmp_path, size, kind):
     run_on_small_disk(outgrows_its_disk, tmp_path, 2 * MIB, str(size), kind)
 
 
-async def has_small_rows_between_large_events(directory, small):
-    """Small data is packed. Small events are swept, since only the output that is up takes them."""
+async def has_small_rows_between_large_events(directory, small, outputs):
+    """Small data is packed. Small events are swept, since only the outputs that are up take them."""
     total = shutil.disk_usage(directory).total
+    up = [f"up{number}" for number in range(int(outputs))]
     with computer() as machine:
-        async with opened(directory, outputs={"main": ["d"], "up": None}) as journal:
-            while journal.state.dropped < 500:
-                for _ in range(5):
-                    add(journal, size=3000, kind="event")
+        async with opened(directory, outputs={"main": ["d"], **dict.fromkeys(up)}) as journal:
+            while journal.state.dropped < 4000:
+                for _ in range(20):
+                    add(journal, size=2050, kind="event")
                     add(journal, device="d" if small == "data" else "e", kind=small)
                 machine.ahead += 1
                 await journal.flush()
-                journal.cursors.skip(journal.cursors["up"], 0, journal.readable_id)
-                assert shutil.disk_usage(directory).free > total / 10
+                for name in up:
+                    journal.cursors.skip(journal.cursors[name], 0, journal.readable_id)
+                assert shutil.disk_usage(directory).free > total / 20
 
 
-@pytest.mark.parametrize("small", ["data", "event"])
-def test_deleting_a_row_from_each_page_does_not_fill_the_disk(tmp_path, small):
-    run_on_small_disk(has_small_rows_between_large_events, tmp_path, 8 * MIB, small)
+@pytest.mark.parametrize(("small", "outputs"), [("data", 1), ("event", 1), ("event", 3)])
+def test_deleting_a_row_from_each_page_does_not_fill_the_disk(tmp_path, small, outputs):
+    run_on_small_disk(has_small_rows_between_large_events, tmp_path, 4 * MIB, small, str(outputs))
 
 
 async def is_filled_by_another(directory):
