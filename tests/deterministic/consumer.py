@@ -61,6 +61,9 @@ class Consumer:
     def missing(self):
         return list(dict.fromkeys(reading for owed in self.owed.values() for reading in owed.values()))
 
+    def is_overtaken(self, reading):
+        return next(iter(reading.tags)) < self._newest[reading.device, reading.kind]
+
     def refused(self, packet, content):
         self.was_refused = True
         kinds = ("data", "event")

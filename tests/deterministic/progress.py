@@ -99,7 +99,10 @@ class Progress:
             < (since := max(self._consumer.data_at, process.began, self._world.reloaded_at)) + _STALLED_AFTER
         ):
             return
-        waiting = [each.at for each in self._consumer.missing() if each.at > self._world.dropped_at]
+        missing = [each for each in self._consumer.missing() if each.at > self._world.dropped_at]
+        if state.held_count and not state.waiting:  # one bad message in a quiet plant is held, and no stall
+            missing = [each for each in missing if not self._consumer.is_overtaken(each)]
+        waiting = [each.at for each in missing]
         if now < (since := max(since, min(waiting, default=now))) + _STALLED_AFTER:
             return
         if not state.stalled_for:

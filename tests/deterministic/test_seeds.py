@@ -32,6 +32,6 @@ def test_a_seed_replays_exactly_in_other_processes():
         assert [line.split()[:2] for line in lines[: len(seeds)]] == here[::-1]
 
 
-@pytest.mark.parametrize("seed", [640, 2403, 2652, 3647, 3651, 8470])
+@pytest.mark.parametrize("seed", [640, 2403, 2652, 3440, 3647, 3651, 8470])
 def test_seeds_that_found_a_fault_pass(seed):
     assert not simulate(scenario_of(seed)).failure
