@@ -332,3 +332,38 @@ def test_a_tag_ends_on_the_present_though_its_last_change_was_held_whole_before_
         scan=10_000,
         events=0,
     )
+
+
+def test_ever_new_failures_do_not_put_off_a_mended_stream_for_good():
+    play(
+        Refuse(at=0, lasts=300, how="close", kinds=("answer",)),
+        *(Commands(at=at, device="b", answer_on=f"elsewhere/{at}") for at in range(3, 300, 10)),
+        Refuse(at=100, lasts=30, how="close", device="a", kinds=("data",)),
+        arrived(at=200, device="a", read_before=190),
+        scan=5,
+        events=0,
+    )
+
+
+def test_data_flows_though_the_broker_closes_on_every_devices_retained_topics():
+    play(
+        Refuse(at=0, lasts=100, how="close", kinds=("meta", "state", "latest")),
+        *keeps_up("d5", 100),
+        devices={f"d{n}": 2 for n in range(6)},
+        scan=5,
+        events=0,
+    )
+
+
+def test_a_tag_ends_on_the_present_though_its_last_change_was_held_and_then_dropped():
+    play(
+        Refuse(at=4, lasts=120, kinds=("data",), tag="t0_"),
+        Burst(at=6, device="b", count=1),
+        *(Burst(at=at, device="a", count=150, tags=24, lasts=10) for at in range(10, 100, 10)),
+        Expect(at=110, that="the journal has dropped", holds=lambda world: world.dropped),
+        main=Options(format="tags", replay_rate=0),
+        devices={"a": 24, "b": 2},
+        network=Network(0.002),
+        max_size="256KiB",
+        scan=10_000,
+    )

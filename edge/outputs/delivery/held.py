@@ -127,7 +127,7 @@ class HeldMessages:
         self._journal.cursors.hold(self._cursor, entry, reason)
 
     def restart(self) -> None:
-        """Begin again with each stream's next pass, and take nothing for sent."""
+        """Begin again with each stream's next pass, which offers all that is not on its way."""
         for stream in list(self._passes):
             self._end(stream)
         for progress in self._streams.values():

@@ -6,9 +6,9 @@ Nothing here depends on why a broker refuses. Any failed try counts, and a wrong
    goes with fewer others each time, and at last alone.
 2. If it fails again, or the broker says no, its stream is paused. The pause doubles with each failure.
 3. Retries that can cost the connection, or stall it, take turns, with a growing pause between them all.
-4. If several streams of one device fail like that, its untested streams are paused too. If several devices
-   do, one failure is enough for that, and their pauses grow until all their tries leave time for data. Until
-   such a device delivers something, a try of any of its streams counts as a retry.
+4. If several streams of one device fail like that, its untested streams are paused too, except for its
+   `data`. If several devices do, one failure is enough for that, and their pauses grow until all their tries
+   leave time for data. Until such a device delivers something, a try of any of its streams counts as a retry.
 5. If close after close hits one device, though each of its messages passes at a later try, its messages
    step aside for a moment, so that others can pass.
 """
@@ -83,6 +83,8 @@ class Retry:
     due: float = 0
     turn: float = 0
     """When the costly retries of other streams leave room for it."""
+    wanted_at: float = -math.inf
+    """When a message last asked to go."""
     soon: bool = False
     """Its next try will differ from the last, and does not wait for a turn."""
     other_first: bool = False
@@ -143,8 +145,9 @@ class RetryQueue:
         if self._resting and self._clock() < self._resting.get(stream[0], 0):
             return "the broker seems to take only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
-            return retry.reason if self._clock() < max(retry.due, retry.turn) else None
-        if (device := self._devices.get(stream[0])) and self._clock() < device.due:
+            retry.wanted_at = self._clock()
+            return retry.reason if retry.wanted_at < max(retry.due, retry.turn) else None
+        if (device := self._devices.get(stream[0])) and self._clock() < device.due and stream[1] != "data":
             return None if stream in device.working else "the broker does not take others like it"
         return None
 
@@ -340,14 +343,24 @@ class RetryQueue:
             self._failed_alone = None
 
     def _give_turns(self, gap: float) -> None:
-        """The youngest fault is the likeliest to be over, so its stream goes first."""
+        """The youngest fault is the likeliest to be over, so its stream goes first.
+
+        But the stream that has waited longest keeps its turn, or ever new failures would put it off for good.
+        """
         now, retries = self._clock(), self._streams.values()
         costly = [
             each for each in retries if each.blocks_held and each.cost is not Cost.NOTHING and not each.soon
         ]
+        overdue = (
+            each
+            for each in costly
+            if each.due < now - _USUAL_PAUSE < each.wanted_at and each.failed_at < self._delivered_at
+        )
+        longest = min(overdue, key=attrgetter("due"), default=None)
         for place, retry in enumerate(sorted(costly, key=attrgetter("pause", "failed_at"))):
             wait = gap if retry.failures > 1 else min(gap, _FIRST_RETRY_WITHIN)
-            retry.turn = now + wait + _TURN * min(place, _MOST_TURNS)
+            if retry is not longest:
+                retry.turn = now + wait + _TURN * min(place, _MOST_TURNS)
 
 
 def _trim(entries: dict[Stream, Retry] | dict[Identity, float]) -> None:

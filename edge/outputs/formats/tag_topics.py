@@ -68,6 +68,8 @@ class TagsPublisher(JsonPublisher):
             self._journal.notes.set(HELD_TOPICS + output.name, None)
         self._held_topics: dict[str, list[str]] = stored.get(self._topics.prefix, {})
         """For each device with held data: the topics that may be waiting for it. Unknown means all."""
+        self._held_at_start = {stream: held.ids.ends[-1] for stream, held in self.backlog.cursor.held.items()}
+        """Up to these ids, the broker may have newer values than the held ones, which we do not know of."""
         self._still_held: dict[str, dict[str, None]] = {}
         self._held_of_message: dict[int, tuple[str, ...]] = {}
 
@@ -155,11 +157,13 @@ class TagsPublisher(JsonPublisher):
             topics, lost_at = self._tag_topics(self._output, now), state.last_error and state.last_error[0]
             for tag, value in state.values.items():
                 newest = self._newest.get(topic := topics[tag])
-                if newest is None or (newest[0] <= passed and orjson.loads(newest[2])["value"] != value):
+                if newest and newest[0] > passed:
+                    continue
+                if newest is None or orjson.loads(newest[2])["value"] != value:
                     ts = (lost_at if value is None else None) or state.time_of(tag) or now_ms()
                     payload = messages.tag(ts, value, state.errors.get(tag))
                     self._newest[topic] = (passed, (name, topic), payload)
-                    self._repeats.add((name, topic))
+                self._repeats.add((name, topic))  # the newest may have been held, and then dropped
 
     def _next_data(self) -> Message | None:
         """Repeats go last, so that none overtakes its original."""
@@ -210,10 +214,7 @@ class TagsPublisher(JsonPublisher):
         topics, wanted = self._tag_topics(self._output, state) if state else {}, None
         if offer.held:
             wanted = set(self._held_of_message.get(entry.id) or self._held_topics.get(entry.device) or ())
-        # Otherwise an earlier run may have sent newer values, which we do not know of.
-        is_in_turn = not offer.held or (
-            self.keeps_order(entry.stream) and entry.id > self.backlog.cursor.delivered.get(entry.stream, 0)
-        )
+        is_in_turn = not offer.held or entry.id > self._held_at_start.get(entry.stream, 0)
         for tag, value in message["values"].items():
             topic = topics.get(tag) or self._topics.of_tag(entry.device, tag)
             if wanted and topic not in wanted:
