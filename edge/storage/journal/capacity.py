@@ -24,8 +24,8 @@ class Capacity:
         self.log_size = _log_size(max_size)
         self.commit_size = math.inf
         """The most bytes of messages in a commit, so that the log leaves space for the file to grow."""
-        self.cleanup_size = max(PAGE, self.log_size // 2)
-        """What each kind of cleanup in a commit may add to the log."""
+        self.cleanup_size = math.inf
+        """What each kind of cleanup in a commit may add to the log, by deleting between rows that stay."""
         self._max_size = max_size
         self._measured_at = -math.inf
 
@@ -68,7 +68,7 @@ class Capacity:
         # Each kind of cleanup must keep up with commits whose pages are half empty.
         spare = available - max(size, self.room)
         self.commit_size = max(PAGE, spare // 48)
-        self.cleanup_size = max(PAGE, min(self.log_size // 2, (spare - self.log_size) // 10))
+        self.cleanup_size = max(PAGE, (spare - self.log_size) // 10)
         if in_place > room and used_bytes(db) < min(size // 2, self.log_size * 2, _SHRINK_BELOW):
             with suppress(sqlite3.OperationalError):  # it is tried again at the next measurement
                 db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE)")

@@ -97,7 +97,7 @@ class Cleanup:
     dropped: list[tuple[int, Stream]] = field(default_factory=list)
     ratio: float | None = None
     """Of packed to plain size, in the last block that was made."""
-    _log_left: int = 0
+    _log_left: float = 0
 
     def sweep(self) -> None:
         for cursor in self.cursors:
@@ -114,9 +114,12 @@ class Cleanup:
             sweep = partial(self._sweep, self.todo.to_sweep_at_cap, at_cap=True)
             swept = self._repeat(sweep, blocks=1 + len(self.cursors))  # each may be within a block
             packed = self._repeat(lambda: self._pack(self.last_id) if self._excess(room) > 0 else None)
-            self._repeat(partial(self._drop, room if swept and packed else self.capacity.ceiling))
-            if self._log_left <= 0:  # the data lies between events, so dropping it frees too few pages
-                self._repeat(self._drop_events)
+            self._drop_to(room if swept and packed else self.capacity.ceiling)
+
+    def _drop_to(self, limit: float) -> None:
+        self._repeat(partial(self._drop, limit))
+        if self._log_left <= 0:  # the data lies between events, so dropping it frees too few pages
+            self._repeat(self._drop_events)
 
     def _repeat(self, step: Callable[[], int | None], blocks: int = 1) -> bool:
         """Return whether the steps came to their end."""

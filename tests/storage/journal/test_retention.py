@@ -237,3 +237,11 @@ async def test_choosing_between_events_and_a_block_does_not_compare_each_with_ea
             add(journal)
             await cleaned(journal)
         assert journal.cursors["dead"].dropped > 500 and spy.call_count < 100_000
+
+
+async def test_a_small_journal_keeps_its_size_though_each_commit_brings_a_quarter_of_it(tmp_path):
+    async with opened(tmp_path, max_size="256KiB") as journal:
+        for _ in range(40):
+            add(journal, 40, size=1000)
+            await journal.flush()
+        assert journal.state.dropped and journal.state.bytes <= 256 * 1024
