@@ -351,16 +351,20 @@ def test_data_flows_though_the_broker_closes_on_every_devices_retained_topics():
         *keeps_up("d5", 100),
         devices={f"d{n}": 2 for n in range(6)},
         scan=5,
-        events=0,
+        events=0.5,
     )
 
 
 def test_a_tag_ends_on_the_present_though_its_last_change_was_held_and_then_dropped():
+    def is_not_repeated(world):
+        return sum("/b/tags/t1_" in line for line in world.timeline.lines(200)) == 1
+
     play(
         Refuse(at=4, lasts=120, kinds=("data",), tag="t0_"),
         Burst(at=6, device="b", count=1),
         *(Burst(at=at, device="a", count=150, tags=24, lasts=10) for at in range(10, 100, 10)),
         Expect(at=110, that="the journal has dropped", holds=lambda world: world.dropped),
+        Expect(at=115, that="a tag that was never held is left alone", holds=is_not_repeated),
         main=Options(format="tags", replay_rate=0),
         devices={"a": 24, "b": 2},
         network=Network(0.002),

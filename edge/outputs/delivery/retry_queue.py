@@ -6,9 +6,9 @@ Nothing here depends on why a broker refuses. Any failed try counts, and a wrong
    goes with fewer others each time, and at last alone.
 2. If it fails again, or the broker says no, its stream is paused. The pause doubles with each failure.
 3. Retries that can cost the connection, or stall it, take turns, with a growing pause between them all.
-4. If several streams of one device fail like that, its untested streams are paused too, except for its
-   `data`. If several devices do, one failure is enough for that, and their pauses grow until all their tries
-   leave time for data. Until such a device delivers something, a try of any of its streams counts as a retry.
+4. If several streams of one device fail like that, its untested streams are paused too, except for its `data`
+   and `event`. If several devices do, one failure is enough for that, and their pauses grow until all their
+   tries leave time for data. Until such a device delivers something, each of its tries counts as a retry.
 5. If close after close hits one device, though each of its messages passes at a later try, its messages
    step aside for a moment, so that others can pass.
 """
@@ -141,14 +141,15 @@ class RetryQueue:
         return self.why_barred(stream, held) or self.why_aside(stream[0])
 
     def why_barred(self, stream: Stream, held: bool) -> str | None:
-        """The pauses that also stop a message that has already left its queue."""
+        """The pauses that also stop a message that has already left its queue. It notes who is waiting."""
         if self._resting and self._clock() < self._resting.get(stream[0], 0):
             return "the broker seems to take only so many messages a second of this device"
         if (retry := self._streams.get(stream)) and retry.blocks(held):
             retry.wanted_at = self._clock()
             return retry.reason if retry.wanted_at < max(retry.due, retry.turn) else None
-        if (device := self._devices.get(stream[0])) and self._clock() < device.due and stream[1] != "data":
-            return None if stream in device.working else "the broker does not take others like it"
+        if (device := self._devices.get(stream[0])) and self._clock() < device.due:
+            is_spared = stream in device.working or stream[1] in ("data", "event")
+            return None if is_spared else "the broker does not take others like it"
         return None
 
     def why_aside(self, device: str) -> str | None:
@@ -346,6 +347,7 @@ class RetryQueue:
         """The youngest fault is the likeliest to be over, so its stream goes first.
 
         But the stream that has waited longest keeps its turn, or ever new failures would put it off for good.
+        That is no concern while the broker takes nothing at all.
         """
         now, retries = self._clock(), self._streams.values()
         costly = [

@@ -61,6 +61,8 @@ class TagsPublisher(JsonPublisher):
         """For each topic: the newest message that it has been offered a value of, and that value."""
         self._outdated: dict[str, None] = {}
         """Topics whose last message was not retained, because it was old or came too early."""
+        self._was_held: set[str] = set()
+        """Topics that have had a value held. It may be their newest, and a full journal may drop it."""
         self._repeats: Outbox[Stream] = Outbox(context.retries, context.wakeup, lambda stream: stream)
         self._at_doubt: list[DeviceState] = []
         stored = self._journal.notes.get_json(HELD_TOPICS + output.name) or {}
@@ -163,7 +165,10 @@ class TagsPublisher(JsonPublisher):
                     ts = (lost_at if value is None else None) or state.time_of(tag) or now_ms()
                     payload = messages.tag(ts, value, state.errors.get(tag))
                     self._newest[topic] = (passed, (name, topic), payload)
-                self._repeats.add((name, topic))  # the newest may have been held, and then dropped
+                elif topic not in self._was_held:
+                    continue
+                self._was_held.discard(topic)
+                self._repeats.add((name, topic))
 
     def _next_data(self) -> Message | None:
         """Repeats go last, so that none overtakes its original."""
@@ -240,6 +245,7 @@ class TagsPublisher(JsonPublisher):
             return
         if outcome is Outcome.HELD:
             scan.held.append(topic)
+            self._was_held.add(topic)
         else:
             self.backlog.delivered += 1
             if not retained:
