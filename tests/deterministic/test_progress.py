@@ -371,3 +371,18 @@ def test_a_tag_ends_on_the_present_though_its_last_change_was_held_and_then_drop
         max_size="256KiB",
         scan=10_000,
     )
+
+
+def test_a_tag_ends_on_the_present_though_its_last_change_was_dropped_before_it_failed():
+    play(
+        Refuse(at=4, lasts=40, device="a", kinds=("data",)),
+        Refuse(at=4, lasts=40, device="b", kinds=("data",), tag="t0_", how="ignore"),
+        Burst(at=6, device="b", count=1),
+        *(Burst(at=6.1 + at, device="a", count=400, tags=24) for at in range(5)),
+        main=Options(format="tags", replay_rate=0),
+        devices={"a": 24, "b": 2},
+        network=Network(0.002),
+        max_size="256KiB",
+        scan=10_000,
+        events=0,
+    )

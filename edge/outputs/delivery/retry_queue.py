@@ -347,7 +347,7 @@ class RetryQueue:
         """The youngest fault is the likeliest to be over, so its stream goes first.
 
         But the stream that has waited longest keeps its turn, or ever new failures would put it off for good.
-        That is no concern while the broker takes nothing at all.
+        It keeps it only if the broker has taken something since it failed.
         """
         now, retries = self._clock(), self._streams.values()
         costly = [

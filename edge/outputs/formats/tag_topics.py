@@ -141,6 +141,7 @@ class TagsPublisher(JsonPublisher):
                 for tag, topic in self._tag_topics(self._output, old).items():
                     if not (new and tag in new.device.tags):
                         self._newest.pop(topic, None)
+                        self._was_held.discard(topic)
                         self._repeats.discard((name, topic))
 
     def _doubt_the_present(self) -> None:
@@ -268,6 +269,8 @@ class TagsPublisher(JsonPublisher):
         if known or entry.stream not in self.backlog.cursor.held:
             self._set_held_topics(entry.device, list(dict.fromkeys([*(known or ()), *scan.held])))
         self.backlog.done(scan.offer, Outcome.HELD, self._retries.reason((entry.device, scan.held[0])))
+        if not self.backlog.cursor.holds(entry.id, entry.stream):  # a full journal dropped it on its way
+            self._outdated.update(dict.fromkeys(scan.held))
 
     def _set_held_topics(self, device: str, topics: list[str]) -> None:
         """They are stored, so that after a restart no other tag gets its old values again."""
