@@ -9,7 +9,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from edge.logs import Throttle
 from edge.outputs.delivery.broker_limits import Patience, RateLimit, SizeLimit
-from edge.outputs.delivery.message import Attempt, Outcome
+from edge.outputs.delivery.message import LONGEST_TOPIC_SHOWN, Attempt, Outcome
 from edge.outputs.delivery.retry_queue import Cost, Retry, RetryQueue
 from edge.outputs.mqtt.connection import ConnectionLost
 from edge.outputs.output import Output
@@ -26,7 +26,6 @@ _ABOUT_A_MESSAGE = (0x87, 0x8F, 0x90, 0x99, _TOO_LARGE, 0x9A, 0x9B, 0x9E, 0xA2)
 _ABOUT_THE_CONNECTION = (0x00, 0x8B, 0x8D, 0x8E, 0x98, 0x9C, 0x9D, 0xA0)
 _SAME_AGE, _BRIEF = 0.3, 10.0  # seconds
 _VARY_AFTER = 5  # failures in a row, if there are no other messages to show that the broker works
-_LONGEST_TOPIC_SHOWN = 300
 _GOES_ON = "It is set aside and will be offered again; all else goes on"
 
 
@@ -196,7 +195,7 @@ class Failures:
 
 
 def _named(attempt: Attempt, *, with_size: bool = True) -> str:
-    topic = attempt.message.topic[:_LONGEST_TOPIC_SHOWN]
+    topic = attempt.message.topic[:LONGEST_TOPIC_SHOWN]
     if attempt.subscribes:
         return f"our subscription to {topic}"
     return f"our message on {topic}" + (f" ({attempt.size:,} bytes)" if with_size else "")

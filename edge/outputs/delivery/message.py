@@ -9,6 +9,9 @@ from enum import Enum, auto
 from edge.outputs.mqtt.packet import Packet
 from edge.storage.journal.entries import Stream
 
+LONGEST_TOPIC_SHOWN = 300
+"""In a log line. A stranger may have chosen the topic."""
+
 Room = Callable[[Packet], int]
 """The largest payload that a packet like this one may have."""
 

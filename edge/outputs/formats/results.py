@@ -10,7 +10,7 @@ from typing import Any
 
 from edge.logs import Throttle
 from edge.machine import machine
-from edge.outputs.delivery.message import Message, Outcome, Pack, Room
+from edge.outputs.delivery.message import LONGEST_TOPIC_SHOWN, Message, Outcome, Pack, Room
 from edge.outputs.delivery.outbox import Outbox
 from edge.outputs.delivery.retry_queue import RetryQueue
 from edge.outputs.mqtt.packet import Packet
@@ -72,7 +72,7 @@ class Results:
         now = machine().monotonic()
         for result in [each for each in self._outbox.held_items if each.expires < now]:
             self._outbox.discard(result)
-            topic = result.stream[1][:300]
+            topic = result.stream[1][:LONGEST_TOPIC_SHOWN]
             self._throttle.log("refused", f"a result that the broker does not take on {topic} is given up")
 
     def _done(self, result: _Result, outcome: Outcome) -> None:

@@ -209,10 +209,9 @@ class TagsPublisher(JsonPublisher):
             self._divide(taken)
 
     def _must_wait(self, stream: Stream, offer: Offer) -> bool:
-        is_in_order = self.keeps_order(offer.entry.stream)
-        return bool(
-            (self._retries.why_barred if is_in_order else self._retries.why_paused)(stream, offer.held)
-        )
+        if self._retries.why_barred(stream, offer.held):
+            return True
+        return bool(self._retries.why_aside(stream[0])) and not self.keeps_order(offer.entry.stream)
 
     def _divide(self, offer: Offer) -> None:
         entry, message = offer.entry, orjson.loads(offer.entry.payload)
