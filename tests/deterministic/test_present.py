@@ -1,8 +1,5 @@
 """Whatever was held, overtaken or dropped, a consumer must be left with the present value."""
 
-import random
-from itertools import accumulate
-
 from tests.deterministic.refusals import Refuse, RefuseMessages
 from tests.deterministic.scenario import Network, Options
 from tests.deterministic.steps import (
@@ -12,7 +9,15 @@ from tests.deterministic.steps import (
     Outage,
     Reload,
 )
-from tests.deterministic.test_scenarios import TAGS, play
+from tests.deterministic.test_scenarios import TAGS, odd_cuts, play
+
+TAGS_IN_A_SMALL_JOURNAL = {
+    "main": Options(format="tags", replay_rate=0),
+    "devices": {"a": 24, "b": 2},
+    "network": Network(0.002),
+    "max_size": "256KiB",
+    "scan": 10_000,
+}
 
 
 def test_the_present_follows_a_message_that_was_put_off_and_overtaken():
@@ -34,11 +39,7 @@ def test_a_tag_ends_on_the_present_though_its_last_change_was_dropped():
         Burst(at=6, device="b", count=1),
         Burst(at=10, device="a", count=900, tags=24, lasts=20),
         Expect(at=60, that="the journal has dropped", holds=lambda world: world.dropped),
-        main=Options(format="tags", replay_rate=0),
-        devices={"a": 24, "b": 2},
-        network=Network(0.002),
-        max_size="256KiB",
-        scan=10_000,
+        **TAGS_IN_A_SMALL_JOURNAL,
     )
 
 
@@ -52,11 +53,10 @@ def test_a_denied_tag_of_a_dead_device_ends_on_null_after_a_reload():
 
 
 def test_a_tag_ends_on_the_present_though_its_last_change_was_held_whole_before_another_tag_was_denied():
-    dice = random.Random(0)
     play(
         Burst(at=4, count=800, tags=3),
         Burst(at=6, device="b", count=1),
-        *(Outage(at=7 + at) for at in accumulate(dice.uniform(3, 9) for _ in range(7))),
+        *odd_cuts(7, (3, 9), seed=0, after=7),
         Refuse(at=60, device="a", kinds=("data",), tag="t0_", lasts=40),
         main=Options(format="tags", replay_rate=30),
         devices={"a": 3, "b": 2},
@@ -76,11 +76,7 @@ def test_a_tag_ends_on_the_present_though_its_last_change_was_held_and_then_drop
         *(Burst(at=at, device="a", count=150, tags=24, lasts=10) for at in range(10, 100, 10)),
         Expect(at=110, that="the journal has dropped", holds=lambda world: world.dropped),
         Expect(at=115, that="a tag that was never held is left alone", holds=is_not_repeated),
-        main=Options(format="tags", replay_rate=0),
-        devices={"a": 24, "b": 2},
-        network=Network(0.002),
-        max_size="256KiB",
-        scan=10_000,
+        **TAGS_IN_A_SMALL_JOURNAL,
     )
 
 
@@ -90,10 +86,6 @@ def test_a_tag_ends_on_the_present_though_its_last_change_was_dropped_before_it_
         Refuse(at=4, lasts=40, device="b", kinds=("data",), tag="t0_", how="ignore"),
         Burst(at=6, device="b", count=1),
         *(Burst(at=6.1 + at, device="a", count=400, tags=24) for at in range(5)),
-        main=Options(format="tags", replay_rate=0),
-        devices={"a": 24, "b": 2},
-        network=Network(0.002),
-        max_size="256KiB",
-        scan=10_000,
+        **TAGS_IN_A_SMALL_JOURNAL,
         events=0,
     )

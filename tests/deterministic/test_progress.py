@@ -1,8 +1,5 @@
 """Faults that last, under more load than the seeds have: all other devices' data must keep up meanwhile."""
 
-import random
-from itertools import accumulate
-
 import pytest
 
 from tests.deterministic.refusals import RateLimit, Refuse, RefuseMessages, SizeLimit
@@ -18,7 +15,7 @@ from tests.deterministic.steps import (
     SlowAnswers,
     Wait,
 )
-from tests.deterministic.test_scenarios import JSON, OLD_MQTT, TAGS, arrived, play
+from tests.deterministic.test_scenarios import JSON, OLD_MQTT, TAGS, arrived, odd_cuts, play
 
 SPARKPLUG = Options(format="sparkplug")
 WAYS = pytest.mark.parametrize(
@@ -246,8 +243,7 @@ def test_a_broker_that_closes_on_some_of_one_devices_messages_by_chance_does_not
 
 
 def test_cuts_at_odd_times_do_not_slow_a_steady_flow():
-    dice = random.Random(3)
-    cuts = [Outage(at=at) for at in accumulate(dice.uniform(1, 15) for _ in range(25))]
+    cuts = odd_cuts(25, (1, 15), seed=3)
     play(*cuts, *keeps_up("a", 200), devices={"a": 3}, scan=0.2, events=0, network=Network(0.4))
 
 
@@ -258,16 +254,26 @@ def test_cuts_at_odd_times_do_not_slow_a_steady_flow():
     ids=["tags", "primary host"],
 )
 def test_cuts_at_odd_times_do_not_reorder_a_backlog(main, seed):
-    dice = random.Random(seed)
     play(
         Outage(at=2, lasts=20),
         Burst(at=4, count=1200),
-        *(Outage(at=25 + at) for at in accumulate(dice.uniform(3, 9) for _ in range(7))),
+        *odd_cuts(7, (3, 9), seed=seed, after=25),
         main=main,
         devices={"a": 3, "b": 2},
         network=Network(0.3),
         seed=seed,
         scan=5,
+    )
+
+
+def test_cuts_at_odd_times_do_not_reorder_the_backlog_of_an_only_device():
+    play(
+        Outage(at=2, lasts=20),
+        Burst(at=4, count=2500),
+        *odd_cuts(5, (10, 18), seed=1, after=25),
+        main=Options(format="tags", replay_rate=30),
+        devices={"a": 3},
+        network=Network(0.3),
     )
 
 

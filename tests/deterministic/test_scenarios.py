@@ -1,6 +1,8 @@
 """Faults that were seen in the field. Every oracle watches each, so most need no assertion of their own."""
 
+import random
 import re
+from itertools import accumulate
 
 import orjson
 import pytest
@@ -31,6 +33,11 @@ def play(*steps, main=JSON, other=None, **keys):
     if result.failure:
         print(scenario, *result.timeline.lines(220), sep="\n")
         raise result.failure
+
+
+def odd_cuts(count, apart, *, seed, after=0):
+    dice = random.Random(seed)
+    return [Outage(at=after + at) for at in accumulate(dice.uniform(*apart) for _ in range(count))]
 
 
 def nothing_held(at):

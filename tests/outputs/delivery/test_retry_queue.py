@@ -121,3 +121,12 @@ def test_the_pause_of_many_devices_that_deliver_nothing_grows_with_their_number(
     rig.queue.delivered(message(kind="good"))
     rig.queue.pause_device(("a", "one more"), cost)
     assert [*pauses, rig.wait_for(message(kind="untested"))[1]] == [20, 20, 20, 40, 80, 100, 100, 20]
+
+
+@pytest.mark.parametrize(("waiting", "steps_aside"), [({"a"}, False), ({"a", "b"}, True)])
+def test_a_device_that_three_closes_hit_steps_aside_only_if_another_is_waiting(waiting, steps_aside):
+    rig, paused = Rig(), []
+    for _ in range(3):
+        rig.queue.let_others_pass([message()], waiting)
+        paused.append(rig.is_paused(message()))
+    assert paused == [False, False, steps_aside]
