@@ -156,6 +156,13 @@ class Driver(ABC, Generic[OptionsT]):
     def format_address(self, area: Area, cell: int, bit: int | None) -> str:
         """Text that parses to this place, for ranges of tags. Raises ValueError if there is none."""
 
+    def absolute_address(self, address: Address) -> str:
+        """The one spelling of a place. It must parse to that place whatever the device's other keys are."""
+        try:
+            return self.format_address(address.area, address.cell, address.bit)
+        except ValueError:
+            return address.text
+
     def check(self, tag: Tag) -> None:
         """Raise ValueError for a type or a `writable` that is wrong here, beyond what `Area` says."""
 
