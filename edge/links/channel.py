@@ -31,29 +31,37 @@ class Channel:
     """
 
     def __init__(self, link: Link, trace: Trace | None = None) -> None:
-        self.link = link
         self.asked_at = -math.inf
         self.openings = 0
         self._trace = trace
         self._loop = asyncio.get_running_loop()
         self.clock = self._loop.time
-        self._byte_time = link.byte_time
-        self._noise = Noise(link)
         self._port: Port | None = None
-        self._numbers = [link.port, link.spare_port] if link.spare_port else [link.port]
         self._source_port: int | None = None
         """Of the last connection, if the link is to keep it."""
-        self._down = (-math.inf, "")
         self._heard = -math.inf
         self._quiet = 0.0
         self._upset = -math.inf
         self._request = b""
         self._requests = 0
         """On this connection."""
+        self._next_link: Link | None = None
+        self._use(link)
+
+    def _use(self, link: Link) -> None:
+        self.link = link
+        self._byte_time = link.byte_time
+        self._noise = Noise(link)
+        self._numbers = [link.port, link.spare_port] if link.spare_port else [link.port]
+        self._down = (-math.inf, "")
         self._closes_after_reply: bool | None = None if link.kind == "tcp" else False
         """None until the device has shown it."""
         # Whoever had the link before us, until a reload or a crash, may have left a request unanswered.
-        self._inherited = link.serial or (link.datagrams and link.source_port is not None)
+        self._inherited = not self.openings and (link.serial or bool(link.datagrams and link.source_port))
+
+    def change_settings(self, link: Link) -> None:
+        """If they differ, the link is opened again with them before the next request."""
+        self._next_link = None if link == self.link else link
 
     @property
     def is_open(self) -> bool:
@@ -62,13 +70,20 @@ class Channel:
     def is_ready(self) -> bool:
         """Whether `ready` would have nothing to do, apart from a gap. It spares each frame a coroutine."""
         port, self.asked_at = self._port, self.clock()
-        return not (port is None or port.lost or port.buffer or self._quiet) and self._requests > 1
+        return (
+            not (port is None or port.lost or port.buffer or self._quiet or self._next_link)
+            and self._requests > 1
+        )
 
     async def ready(
         self, timeout: float, quiet: float, gap: float, changes: bool = False, numbered: bool = False
     ) -> None:
         """Return with the link open and silent, or raise LinkDown."""
         self.asked_at = self.clock()
+        if link := self._next_link:
+            self._next_link = self._source_port = None
+            await self.close()
+            self._use(link)
         if self._requests == 1 and self._closes_after_reply is not False:
             await self._expect_close(changes)
         if gap:

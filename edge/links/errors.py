@@ -13,6 +13,10 @@ class LinkDown(DeviceError):
     kind = "link_down"
 
 
+class CalledOff(LinkDown):
+    """Nothing was sent, because the unit went offline or was reloaded while the frame waited for its turn."""
+
+
 class NoReply(DeviceError):
     """The request was sent, and no whole reply came in time."""
 
@@ -92,3 +96,8 @@ class NotForMe(Exception):
 
     The message says what came, for the error if nothing else does: "a frame with transaction id 7".
     """
+
+
+def is_silence(error: Exception) -> bool:
+    """Whether it leaves open if the device is there at all."""
+    return isinstance(error, LinkDown | NoReply | BadReply) or (isinstance(error, Refused) and error.absent)

@@ -12,13 +12,16 @@ from edge.links.errors import (
     Disconnected,
     Expired,
     Interrupted,
+    LinkDown,
     NoReply,
     NotForMe,
     ReadOnly,
     Refused,
     StillWorking,
+    is_silence,
 )
 from edge.links.port import FrameLength
+from edge.links.turn import Turn
 from edge.tasks import first_of
 from edge.unit_memory import UnitMemory
 
@@ -27,6 +30,7 @@ T = TypeVar("T")
 _BUSY_RETRIES = 3
 _BUSY_PAUSE = 0.05
 _INTERIM_REPLIES = 5
+_ALONE = Turn()
 _TWO_REPLIES = "more bytes came than one reply holds; is another master on the line?"
 
 
@@ -56,10 +60,16 @@ class Line:
         read_only: bool = True,
         deadline: float = math.inf,
         on_reply: Callable[[float], None] | None = None,
+        turn: Turn = _ALONE,
     ) -> None:
+        self.channel = channel
+        self.turn = turn
         self.memory = memory or UnitMemory()
         """Of the unit at the other end."""
         self.read_only = read_only
+        """It can be set at any time, and holds back every changing frame that has not left."""
+        self.is_clearing = False
+        """Its write ends a pulse, so it must be made even if the disk cannot take a driver's note."""
         self.may_resend = True
         """Whether a changing frame may go again if the device says that it was too busy to act."""
         self.interrupt: asyncio.Event | None = None
@@ -71,7 +81,6 @@ class Line:
         """Changing frames that the device confirmed."""
         self.unsure = 0
         """Changing frames that were sent, and neither confirmed nor plainly refused."""
-        self._channel = channel
         self._timing = timing
         self._deadline = deadline
         self._on_reply = on_reply
@@ -93,7 +102,7 @@ class Line:
         or NotForMe. A frame that `changes` the device is sent again only if the device said that it was
         too busy to act. A `follow_up` continues an exchange, so it is never sent again or on a new
         connection. If replies are `numbered`, `parse` can tell ours from any other, so further frames before
-        or behind it do no harm.
+        or behind it do no harm. Each further try is a new turn.
         """
         busy, lost = (0, 0) if follow_up else (_BUSY_RETRIES, 0 if changes else self._timing.retries)
         while True:
@@ -103,7 +112,7 @@ class Line:
                 if not (refusal.busy and busy) or (changes and (refusal.uncertain or not self.may_resend)):
                     raise
                 busy -= 1
-                await asyncio.sleep(_BUSY_PAUSE)
+                await self.pause(_BUSY_PAUSE)
             except (NoReply, BadReply) as error:
                 if isinstance(error, Disconnected) and error.stale and not (changes or follow_up):
                     continue  # on a new connection, which cannot be stale
@@ -114,16 +123,23 @@ class Line:
     def afresh(self) -> "Line":
         """To the same device with the same rights, with nothing counted yet, and with no `interrupt`."""
         return Line(
-            self._channel, self._timing, self.memory, read_only=self.read_only, on_reply=self._on_reply
+            self.channel,
+            self._timing,
+            self.memory,
+            read_only=self.read_only,
+            on_reply=self._on_reply,
+            turn=self.turn,
         )
+
+    async def pause(self, seconds: float) -> None:
+        """Others may use the link meanwhile."""
+        self.turn.release()
+        await asyncio.sleep(seconds)
 
     async def prepare_to_change(self) -> None:
         """Before a frame that an interrupt must hold back, though it does not count as a change."""
         if self.interrupt:
-            timing = self._timing
-            await first_of(
-                self.interrupt.wait(), self._channel.ready(timing.timeout, timing.quiet, timing.gap)
-            )
+            await first_of(self.interrupt.wait(), self._wait_for_link())
             self._raise_if_interrupted()
 
     def _raise_if_interrupted(self) -> None:
@@ -132,11 +148,30 @@ class Line:
 
     async def tell(self, request: bytes) -> None:
         """Send a request that has no reply and changes nothing."""
-        timing = self._timing
-        await self._channel.ready(timing.timeout, timing.quiet, timing.gap)
-        deadline = self._channel.send(request, timing.timeout)
-        if self._channel.link.echo:
-            await self._channel.skip_echo(deadline)
+        await self._wait_for_link()
+        deadline = self.channel.send(request, self._timing.timeout)
+        if self.channel.link.echo:
+            await self.channel.skip_echo(deadline)
+
+    async def _wait_for_link(self, changes: bool = False, numbered: bool = False) -> None:
+        """The wait for silence can be long, so more urgent work that comes during it still goes first."""
+        timing, turn = self._timing, self.turn
+        while True:
+            await turn.take()
+            began = self._clock()
+            try:
+                await self.channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
+            except LinkDown as error:
+                turn.unanswered(self._clock() - began, error)
+                raise
+            if turn.may_send():
+                return
+
+    def _check_change(self) -> None:
+        if self.read_only:
+            raise ReadOnly("this would change the device, and changes are switched off")
+        if self._clock() > self._deadline and not (self.confirmed or self.unsure):
+            raise Expired("the command expired while it waited for the link")
 
     async def _exchange(
         self,
@@ -147,23 +182,23 @@ class Line:
         follow_up: bool,
         numbered: bool,
     ) -> T:
-        channel, timing = self._channel, self._timing
-        if changes and self.read_only:
-            raise ReadOnly("this would change the device, and changes are switched off")
+        channel, timing, turn = self.channel, self._timing, self.turn
+        if changes:
+            self._check_change()
         interrupt = self.interrupt
         if interrupt and not changes and (follow_up or self.confirmed or self.unsure):
             interrupt = None
         if follow_up and timing.gap:
             await asyncio.sleep(timing.gap)
-        elif not follow_up and (timing.gap or not channel.is_ready()):
-            ready = channel.ready(timing.timeout, timing.quiet, timing.gap, changes, numbered)
+        elif not follow_up and (timing.gap or not channel.is_ready() or channel.asked_at >= turn.safe_until):
+            ready = self._wait_for_link(changes, numbered)
             await (first_of(interrupt.wait(), ready) if interrupt else ready)
         if interrupt:
             self._raise_if_interrupted()
+        if changes:
+            self._check_change()
+            self.unsure += 1
         began = self._clock()
-        if changes and began > self._deadline and not (self.confirmed or self.unsure):
-            raise Expired("the command expired while it waited for the link")
-        self.unsure += changes
         try:
             deadline = channel.send(request, timing.timeout, at_once=changes)
             if channel.link.echo:
@@ -177,17 +212,29 @@ class Line:
         except Refused as refusal:
             if not (numbered or channel.has_nothing_more()):
                 await channel.upset(timing.quiet)
-                raise BadReply(_TWO_REPLIES) from None
+                self._failed(began, doubled := BadReply(_TWO_REPLIES))
+                raise doubled from None
             self.unsure -= changes and not refusal.uncertain
+            self._failed(began, refusal)
             raise
-        except BaseException:  # a driver's own fault or a cancellation leaves the link out of step too
+        except BaseException as error:  # a driver's fault or a cancellation leaves the link out of step too
             await channel.upset(timing.quiet)
+            if isinstance(error, Exception) and not (isinstance(error, Disconnected) and error.stale):
+                self._failed(began, error)
             raise
         self.unsure -= changes
         self.confirmed += changes
+        turn.answered(seconds := self._clock() - began)
         if self._on_reply:
-            self._on_reply(self._clock() - began)
+            self._on_reply(seconds)
         return answer
+
+    def _failed(self, began: float, error: Exception) -> None:
+        if is_silence(error):
+            quiet = 0 if isinstance(error, Refused) else self._timing.quiet
+            self.turn.unanswered(self._clock() - began + quiet, error)
+        else:
+            self.turn.answered(self._clock() - began)
 
     async def _later_reply(
         self,
@@ -208,7 +255,7 @@ class Line:
             else:
                 raise NoReply("the device keeps saying that it is still working") from None
             try:
-                return parse(await self._channel.receive(length, deadline))
+                return parse(await self.channel.receive(length, deadline))
             except (StillWorking, NotForMe) as another:
                 other = another
             except NoReply as silence:

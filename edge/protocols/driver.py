@@ -49,7 +49,7 @@ class Action:
     arguments: type[Arguments] = Arguments
     changes: bool = True
     halts: bool = False
-    """It must reach the device with no `Driver.begin` ahead of it, since that may start the device."""
+    """It stops the device. So it waits for no scan, and no `Driver.begin` goes first, which may start it."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -170,6 +170,9 @@ class Driver(ABC, Generic[OptionsT]):
         """Warnings for `check` and the log, each with its key. `neighbours` share the link."""
         return ()
 
+    def share_unit(self, drivers: Sequence[Driver[Any]]) -> None:
+        """Called at the start and after each reload, with those of all the devices on this physical unit."""
+
     def why_unchangeable(self, neighbours: Sequence[Driver[Any]]) -> str | None:
         """Why nothing may change this device while these share its link. Repeat it in `cautions`."""
         return None
@@ -199,6 +202,10 @@ class Driver(ABC, Generic[OptionsT]):
     @abstractmethod
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         """Write a batch that `fits` made, with one changing frame."""
+
+    def rewrites(self, write: Write) -> bool:
+        """Whether it is made by reading its cells, and writing them back with the rest as it was read."""
+        return write.mask is not None
 
     async def unmasked(self, line: Line, write: Write) -> Write:
         """For protocols with no bit write: read the cells, and give the write that changes only the mask."""

@@ -12,7 +12,7 @@ from tests.support.bench import bench
 )
 async def test_a_changing_frame_is_not_sent_on_a_scans_line_or_after_its_deadline(limits, error):
     async with bench("mewtocol") as plc:
-        plc.line = Line(plc.line._channel, Timing(5), **limits)
+        plc.line = Line(plc.line.channel, Timing(5), **limits)
         with pytest.raises(error):
             await plc.write("DT0", 1)
         assert plc.sent == []

@@ -60,7 +60,7 @@ async def test_a_reply_that_comes_after_its_timeout_is_not_taken_for_the_next(ki
             await timed_out.wait()
             return replies
 
-        plc.server.intercept, plc.line = late, Line(line._channel, Timing(0.05, quiet=0.5))
+        plc.server.intercept, plc.line = late, Line(line.channel, Timing(0.05, quiet=0.5))
         with pytest.raises(NoReply):
             await plc.read("DT0")
         timed_out.set()
@@ -108,7 +108,7 @@ async def test_a_link_that_cannot_open_says_why(link, cause):
 async def test_an_adapters_echo_is_checked_and_skipped():
     async with bench("mewtocol", "serial") as plc:
         await plc.write("DT0", 7)
-        plc.line._channel.link = replace(plc.driver.link, echo=True)
+        plc.line.channel.link = replace(plc.driver.link, echo=True)
         plc.reply_with([b"<01#RDD00000000004C\r", b"<01$RD070008\r"], b"<01#RDD00009000094C\r")
         assert await plc.read("DT0") == 7
         with pytest.raises(BadReply, match="echo"):

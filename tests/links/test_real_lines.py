@@ -150,7 +150,7 @@ async def test_a_numbered_reply_is_found_among_frames_that_are_not_for_us():
 
     async with tcp_device(chatty) as line:
         assert [await line.ask(*numbered(n), numbered=True) for n in (1, 2, 3)] == [11, 12, 13]
-        assert line._channel.openings == 1
+        assert line.channel.openings == 1
 
 
 async def test_a_timeout_names_the_frame_that_was_not_for_us():
@@ -161,7 +161,7 @@ async def test_a_timeout_names_the_frame_that_was_not_for_us():
 
     async with tcp_device(wrong_number) as line:
         with pytest.raises(NoReply, match="only a frame with number 7"):
-            await Line(line._channel, Timing(1)).ask(*numbered(1), numbered=True)
+            await Line(line.channel, Timing(1)).ask(*numbered(1), numbered=True)
 
 
 async def test_an_unplugged_adapter_is_let_go_before_the_next_request():
@@ -185,7 +185,7 @@ async def test_a_udp_name_that_moves_is_followed():
 
         with socket.socket(type=socket.SOCK_DGRAM) as silent:
             silent.bind(("127.0.0.2", port))
-            plc.line._channel.link = Link("udp", "plc.example", port)
+            plc.line.channel.link = Link("udp", "plc.example", port)
             with mock.patch.object(asyncio.get_running_loop(), "getaddrinfo", look_up):
                 with pytest.raises(NoReply):
                     await plc.read("DT0")

@@ -32,7 +32,7 @@ def make_actions(station: Station, areas: Areas) -> Sequence[Action]:
 
     return (
         Action("start", "Switch from PROG to RUN", lambda _: send(commands.set_mode(run=True))),
-        Action("stop", "Switch from RUN to PROG", lambda _: send(commands.set_mode(run=False))),
+        Action("stop", "Switch from RUN to PROG", lambda _: send(commands.set_mode(run=False)), halts=True),
         Action("fill", "Set a range of words to one value", lambda fill: send(_fill(areas, fill)), Fill),
     )
 

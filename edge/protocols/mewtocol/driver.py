@@ -120,6 +120,9 @@ class MewtocolDriver(Driver[MewtocolOptions]):
             return count <= address.CONTACTS_PER_FRAME
         return super().fits(batch, write)
 
+    def rewrites(self, write: Write) -> bool:
+        return super().rewrites(write) and not (_sets_contacts(write) or strings.is_string(write))
+
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         if _sets_contacts(batch[0]):
             command = commands.write_contacts(batch)

@@ -1,6 +1,5 @@
 """The eight control commands. Each is an action, so that `allow` can grant one without the others."""
 
-import asyncio
 from collections.abc import Mapping
 from typing import Any
 
@@ -20,6 +19,7 @@ _SUMMARIES = {
     Control.INITIAL_START_ALL: "Clear the retain memory of every stopped CPU and start it",
     Control.RESET_ALL: "Reset every CPU of the system, whatever its key switch says",
 }
+_STOPS = (Control.STOP, Control.STOP_ALL)
 _STOP_LOOKS = 10
 _STOP_PAUSE = 0.1
 
@@ -33,7 +33,7 @@ def _action(loader: Loader, mode: Control, summary: str) -> Action:
         await loader.control(line, mode)
         return await _see_it_stop(loader, line) if mode is Control.STOP_ALL else None
 
-    return Action(mode.name.lower(), summary, lambda _: run)
+    return Action(mode.name.lower(), summary, lambda _: run, halts=mode in _STOPS)
 
 
 async def _see_it_stop(loader: Loader, line: Line) -> Mapping[str, Any]:
@@ -45,5 +45,5 @@ async def _see_it_stop(loader: Loader, line: Line) -> Mapping[str, Any]:
             mode = None  # the stop is confirmed, and a failed look says nothing against it
         if mode != "run":
             return {"mode": mode}
-        await asyncio.sleep(_STOP_PAUSE)
+        await line.pause(_STOP_PAUSE)
     raise Refused("the stop was accepted, but this CPU is still running; is its key switch at RUN?")

@@ -88,9 +88,12 @@ class ModbusDriver(Driver[ModbusOptions]):
         wanted = slice(2 * (cells[0] - pairs.start), 2 * (cells[-1] + 1 - pairs.start))
         return ask(line, frames.read(function, pairs), lambda data: swap_bytes(data[wanted]))
 
+    def rewrites(self, write: Write) -> bool:
+        return super().rewrites(write) and not (self.options.mask_write and len(write.cells) == 1)
+
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         write = joined(batch)
-        if write.mask is not None and self.options.mask_write and len(write.cells) == 1:
+        if write.mask is not None and not self.rewrites(write):
             request = frames.mask_write(write.cell, write.data, write.mask)
         elif len(write.cells) > 1 or self.options.write_functions == "multiple":
             request = frames.write_multiple(await self.unmasked(line, write))

@@ -1,6 +1,5 @@
 """All that changes a gateway other than a tag's write, and the multi-block commands."""
 
-import asyncio
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any
 
@@ -155,7 +154,7 @@ class Controls:
             )
             line.interrupt = None  # the command must not be left in the control word
             for pause in _CLEAR_PAUSES:
-                await asyncio.sleep(pause)
+                await line.pause(pause)
                 if not await self._gateway.word(line, control) & layout.COMMAND:
                     return
             await self._gateway.ask(line, frames.write(control, to_cells([0])))

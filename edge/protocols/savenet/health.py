@@ -1,6 +1,5 @@
 """Whether the gateway's memory is to be believed. It answers just as well when the bus behind it is dead."""
 
-import asyncio
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -111,7 +110,7 @@ class Health:
             if pulse.stalled or (pause := next(pauses, None)) is None:
                 pulse.stalled = True
                 return head
-            await asyncio.sleep(pause)
+            await line.pause(pause)
 
     def _judge(self, head: Sequence[int]) -> Status:
         running, flags = head[layout.SCAN_FLAG] != 0, head[layout.ERROR_FLAGS] & 3

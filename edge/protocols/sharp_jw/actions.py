@@ -85,7 +85,7 @@ def plc_actions(station: Station, memory: MemoryMap) -> list[Action]:
 
     return [
         Action("start", "Release a stop made through this module", lambda _: start),
-        Action("stop", "Stop the PLC", lambda _: stop),
+        Action("stop", "Stop the PLC", lambda _: stop, halts=True),
         Action("fill", "Write one byte all over a range of data memory", fill, Fill),
         Action("read_relay", "Read one relay or bit", read_relay, Relay, changes=False),
         Action("set_timer", "Set a timer or counter", partial(write_timer, True), Timer),

@@ -137,12 +137,16 @@ source_port: 3001             # any port that is free on this computer
             struct.pack_into("<H", values, 2 * at, value)
         return bytes(values)
 
+    def rewrites(self, write: Write) -> bool:
+        is_relay = write.mask in _ONE_BIT and getattr(write.area, "writer", None) is Command.WRITE_REGISTERS
+        return super().rewrites(write) and not is_relay
+
     async def write(self, line: Line, batch: Sequence[Write]) -> None:
         write = joined(batch)
         area = write.area
         assert isinstance(area, Segment)
         assert area.max_write, "system memory is written only by a restore"
-        if write.mask in _ONE_BIT and area.writer is Command.WRITE_REGISTERS:
+        if write.mask is not None and not self.rewrites(write):
             bit = _ONE_BIT.index(write.mask)
             request = frames.write_relay(area.place[0], write.cell, bit, bool(write.data[0] >> bit & 1))
         else:

@@ -217,7 +217,7 @@ def test_transaction_ids_wrap_without_passing_through_0():
 
 async def test_silence_after_a_first_request_that_writes_names_both_possible_causes():
     async with bench("modbus", timeout=0.02) as b:
-        await b.line._channel.ready(5, 0, 0)
+        await b.line.channel.ready(5, 0, 0)
         b.reply_with(None)
         with pytest.raises(NoReply, match=r"`gap: 1s`.*`write_functions: multiple`"):
             await b.write("HR0", 1)
