@@ -34,6 +34,14 @@ NEED_A_RESTART = ("data_dir", "shards", "journal", "http")
 _LAST_COMMANDS = 10.0
 
 
+_Place = Link | str
+
+
+def _place(link: Link) -> _Place:
+    """What has one worker. That of a link that we poll takes new settings, and so keeps its units."""
+    return link if link.listens else str(link)
+
+
 class StartError(Exception):
     """Something outside the configuration keeps the connector from starting."""
 
@@ -44,8 +52,8 @@ class _Prepared:
 
     config: Config
     states: Mapping[str, DeviceState]
-    workers: Mapping[Link, Worker[Any]]
-    handlers: Mapping[Link, Mapping[DeviceState, Any]]
+    workers: Mapping[_Place, Worker[Any]]
+    handlers: Mapping[_Place, Mapping[DeviceState, Any]]
     outputs: Sequence[Output]
 
 
@@ -58,7 +66,7 @@ class Connector:
         self._storage = Storage(config.directory(shard), config.settings.journal, self.live.journal)
         self._gate = Gate(self.live, self._storage.ledger, config.settings.commands.max_wait)
         self._outputs = Outputs(self._storage.journal, self.live, self._gate, self._start, Dialler().dial)
-        self._workers: dict[Link, tuple[Worker[Any], asyncio.Task[None]]] = {}
+        self._workers: dict[_Place, tuple[Worker[Any], asyncio.Task[None]]] = {}
         self._origin = 0.0
         self._stopping = asyncio.Event()
         self._changing = asyncio.Lock()
@@ -120,7 +128,7 @@ class Connector:
     async def _prepare(self, config: Config) -> _Prepared:
         read_only, units = config.settings.read_only, self._storage.journal.units
         states: dict[str, DeviceState] = {}
-        members: dict[Link, list[DeviceState]] = {}
+        members: dict[_Place, list[DeviceState]] = {}
         for device in config.devices:
             if device.shard == self._shard:
                 state = self.live.devices.get(device.name)
@@ -130,41 +138,41 @@ class Connector:
                 ):
                     state = DeviceState(device, units.memory(device.unit))
                 states[device.name] = state
-                members.setdefault(device.link, []).append(state)
-        workers = {link: self._worker_for(link, read_only) for link in members}
+                members.setdefault(_place(device.link), []).append(state)
+        workers = {place: self._worker_for(states[0].device.link) for place, states in members.items()}
 
         def slow_part() -> _Prepared:
             outputs = outputs_of(config.settings, self._shard)
             Outputs.prepare(outputs, states.values(), read_only)
-            handlers = {link: worker.prepare(members[link]) for link, worker in workers.items()}
+            handlers = {place: worker.prepare(members[place], read_only) for place, worker in workers.items()}
             return _Prepared(config, states, workers, handlers, outputs)
 
         return await asyncio.to_thread(slow_part)
 
-    def _worker_for(self, link: Link, read_only: bool) -> Worker[Any]:
-        if link in self._workers and read_only == self.live.read_only:
-            return self._workers[link][0]
+    def _worker_for(self, link: Link) -> Worker[Any]:
+        if running := self._workers.get(_place(link)):
+            return running[0]
         kind = ListeningWorker if link.listens else PollingWorker
-        return kind(link, self._outputs.recorder, self._origin, read_only, self._trace)
+        return kind(link, self._outputs.recorder, self._origin, self._trace)
 
     async def _apply(self, new: _Prepared) -> None:
         live, settings = self.live, new.config.settings
-        live.read_only |= (
-            settings.read_only
-        )  # from the first moment, though the old workers take a while to end
-        await self._retire(
-            [link for link, (worker, _) in self._workers.items() if new.workers.get(link) is not worker]
-        )
-
+        leaving = [place for place in self._workers if place not in new.workers]
+        for place in leaving:
+            self._workers[place][0].assign({})
         self.config, self._gate.max_wait = new.config, settings.commands.max_wait
         live.node, live.read_only, live.devices = settings.node, settings.read_only, new.states
         live.elsewhere = frozenset(device.name for device in new.config.devices) - new.states.keys()
-        self._gate.workers = {name: new.workers[state.device.link] for name, state in new.states.items()}
+        self._gate.workers = {
+            name: new.workers[_place(state.device.link)] for name, state in new.states.items()
+        }
         self._outputs.configure(new.outputs)
-        for link, worker in new.workers.items():
-            worker.assign(new.handlers[link])
-            if link not in self._workers:
-                self._workers[link] = (worker, self._start(worker.run()))
+        for place, worker in new.workers.items():
+            worker.assign(new.handlers[place])
+        await self._retire(leaving)  # first, since a new link may need a port that an old one has
+        for place, worker in new.workers.items():
+            if place not in self._workers:
+                self._workers[place] = (worker, self._start(worker.run()))
         tags = sum(len(state.device.tags) for state in new.states.values())
         log.info(
             "%s: polling %d devices with %d tags on %d links",
@@ -183,9 +191,9 @@ class Connector:
                     owed,
                 )
 
-    async def _retire(self, links: Sequence[Link]) -> None:
+    async def _retire(self, places: Sequence[_Place]) -> None:
         """A command that is on the wire gets its answer first."""
-        leaving = [self._workers.pop(link) for link in links]
+        leaving = [self._workers.pop(place) for place in places]
         with suppress(TimeoutError):
             async with asyncio.timeout(_LAST_COMMANDS):
                 await asyncio.gather(*(worker.finish() for worker, _ in leaving))
@@ -210,7 +218,7 @@ class Connector:
             )
         while True:
             live.loop_seen = machine().monotonic()
-            stuck = next((link for link, (worker, _) in self._workers.items() if worker.stuck), None)
+            stuck = next((worker.link for worker, _ in self._workers.values() if worker.stuck), None)
             live.stuck = f"the worker of {stuck} is stuck" if stuck else self._storage.hangs()
             if not stuck:  # a restart would not mend a disk
                 systemd.notify("WATCHDOG=1")

@@ -36,13 +36,13 @@ class Histogram:
 
 
 class Presence(Enum):
-    """Whether a device is there. `edge.polling.presence` has the transitions."""
+    """Whether a unit, and so each of its devices, is there. `edge.polling.presence` has the transitions."""
 
     UNKNOWN = auto()
-    """No scan has ended yet."""
+    """No try has ended yet."""
     ONLINE = auto()
     DOUBTED = auto()
-    """One scan went unanswered. Its tags are null, but it is still called online."""
+    """One try went unanswered, but it is still called online."""
     OFFLINE = auto()
 
 
@@ -70,6 +70,13 @@ class DeviceState:
     @property
     def online(self) -> bool:
         return self.presence in (Presence.ONLINE, Presence.DOUBTED)
+
+    @property
+    def awaits_first_scan(self) -> bool:
+        """At the start, and after a reload has changed a device that is online."""
+        return self.presence is Presence.UNKNOWN or (
+            self.online and bool(self.device.tags) and not self.values
+        )
 
     def time_of(self, name: str) -> int | None:
         return self.read_at.get(name) or self.read_at.get(self.device.rate_of(self.device.tags[name]))

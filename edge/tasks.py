@@ -5,7 +5,7 @@ import math
 from collections.abc import AsyncIterator, Awaitable, Coroutine
 from contextlib import asynccontextmanager
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 
 class Sleeper:
@@ -74,6 +74,31 @@ class Wakeup:
         if self._timer:
             self._timer.cancel()
             self._timer = None
+
+
+class Tasks:
+    """Tasks that end together. Unlike a TaskGroup, it takes them before anybody waits for it."""
+
+    def __init__(self) -> None:
+        self._running: dict[asyncio.Task[None], None] = {}
+        self._failed: asyncio.Future[BaseException] = asyncio.get_running_loop().create_future()
+
+    def start(self, work: Coroutine[Any, Any, None]) -> None:
+        task = asyncio.create_task(work)
+        self._running[task] = None
+        task.add_done_callback(self._ended)
+
+    async def failure(self) -> NoReturn:
+        """Raise what the first one to fail raised."""
+        raise await self._failed
+
+    async def cancel(self) -> None:
+        await cancel(*self._running)
+
+    def _ended(self, task: asyncio.Task[None]) -> None:
+        del self._running[task]
+        if not task.cancelled() and (error := task.exception()) and not self._failed.done():
+            self._failed.set_result(error)
 
 
 async def first_of(*work: Awaitable[object]) -> None:

@@ -12,7 +12,6 @@ from edge import clock
 from edge.commands.audit import audit
 from edge.commands.ids import Ids, IdState
 from edge.commands.orders import Order, check
-from edge.commands.outcomes import describe
 from edge.logs import Throttle
 from edge.state import DeviceState, LiveState
 from edge.storage.errors import StorageError
@@ -24,6 +23,9 @@ from topics.commands import Command, Outcome, Rejection, Reply, result
 
 log = logging.getLogger(__name__)
 
+UNAVAILABLE = Outcome(
+    "rejected", "unavailable", "the connector is stopping, or a reload has removed this device"
+)
 MOST_WAITING = 4096
 _BATCH = 64
 _STALLED_AFTER = 0.5  # then commands without an id no longer wait for the ledger
@@ -33,11 +35,20 @@ _UNCHECKED = "; an earlier command with this id, if any, was not looked up, so t
 
 @dataclass(frozen=True, slots=True)
 class Job:
+    command: Command
     state: DeviceState
     order: Order
     deadline: float
     """On the loop's clock. Past it, nothing may be sent."""
     finish: Callable[[Outcome], None]
+
+    def obstacle(self, now: float, *, offline: bool) -> Outcome | None:
+        if now > self.deadline:
+            return Outcome("rejected", "expired", "the command expired before it could be sent")
+        if offline:
+            cause = f" ({self.state.last_error[1]})" if self.state.last_error else ""
+            return Outcome("failed", "offline", f"{self.state.device.name} is offline{cause}")
+        return None
 
 
 class JobQueue(Protocol):
@@ -183,10 +194,8 @@ class Gate:
             order = check(command, state.device, self._live.read_only)
         except Rejection as rejection:
             finish(rejection.outcome)
-        except Exception as error:  # a driver's `prepare` is at fault, and the gate must outlive it
-            finish(Outcome("rejected", *describe(error)))
         else:
-            self.workers[command.device].submit(Job(state, order, arrival.deadline, finish))
+            self.workers[command.device].submit(Job(command, state, order, arrival.deadline, finish))
 
     def _finish(self, arrival: _Arrival, outcome: Outcome) -> None:
         command = arrival.command

@@ -7,6 +7,7 @@ from typing import Any
 import orjson
 from pydantic import ValidationError
 
+from edge.commands.outcomes import describe
 from edge.protocols.device import Device
 from edge.protocols.driver import Operation
 from edge.protocols.memory import Area, Write
@@ -54,7 +55,12 @@ def check(command: Command, device: Device, read_only: bool) -> Order:
     """Raises Rejection."""
     if command.action == "read":
         return _read(command.body, device)
-    order = _write(command, device) if command.action == "write" else _action(command, device)
+    try:
+        order = _write(command, device) if command.action == "write" else _action(command, device)
+    except Rejection:
+        raise
+    except Exception as error:  # a driver is at fault, and whoever asked must outlive it
+        raise Rejection(*describe(error)) from None
     if read_only and (isinstance(order, WriteOrder) or order.changes):
         raise Rejection("read_only", "the connector is set to read_only")
     if device.unchangeable and (isinstance(order, WriteOrder) or order.changes):

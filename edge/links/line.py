@@ -82,7 +82,7 @@ class Line:
         self.unsure = 0
         """Changing frames that were sent, and neither confirmed nor plainly refused."""
         self._timing = timing
-        self._deadline = deadline
+        self.deadline = deadline
         self._on_reply = on_reply
         self._clock = channel.clock
 
@@ -170,7 +170,7 @@ class Line:
     def _check_change(self) -> None:
         if self.read_only:
             raise ReadOnly("this would change the device, and changes are switched off")
-        if self._clock() > self._deadline and not (self.confirmed or self.unsure):
+        if self._clock() > self.deadline and not (self.confirmed or self.unsure):
             raise Expired("the command expired while it waited for the link")
 
     async def _exchange(

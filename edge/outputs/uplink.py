@@ -15,7 +15,6 @@ from edge.outputs.output import Output
 from edge.outputs.platforms.registry import platform_named
 from edge.outputs.reconnection import Ending, Phase, Reconnection
 from edge.outputs.settings import Broker
-from edge.state import Presence
 from edge.storage.errors import StorageError
 from edge.tasks import first_of
 from edge.units import now_ms
@@ -90,7 +89,7 @@ class Uplink:
         quiet = max((state.device.timing.quiet for state in devices), default=0)
         with suppress(TimeoutError):
             async with asyncio.timeout(_FIRST_SCANS + min(quiet, _FIRST_SCANS)):
-                while any(state.presence is Presence.UNKNOWN for state in devices):
+                while any(state.awaits_first_scan for state in devices):
                     await asyncio.sleep(0.02)
 
     async def _use(self, broker: Broker, resumed: bool) -> tuple[Ending, str | None, bool]:

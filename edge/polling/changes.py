@@ -8,6 +8,7 @@ from typing import Any
 
 from edge.links.errors import BadReply
 from edge.polling.plan import Frame, Placed
+from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
 from edge.protocols.values import BadValue, Value
 from edge.state import DeviceState
@@ -83,8 +84,10 @@ class Changes:
 class Reader:
     """Decodes one frame of the plan, and remembers enough to skip what is as it was."""
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, answered_in: int = 0) -> None:
         self.frame = frame
+        self.answered_in = answered_in
+        """The number of the last scan in which its cells came."""
         self.size = len(frame.block.cells) * frame.block.area.width
         plain = [placed for placed in frame.tags if not (placed.tag.codec.convert or placed.tag.deadband)]
         cooked = [placed for placed in frame.tags if placed.tag.codec.convert or placed.tag.deadband]
@@ -98,11 +101,27 @@ class Reader:
             min((struct.calcsize("<" + each.tag.codec.format) for each in plain), default=0)
         )
         self._raw: tuple[Any, ...] = ()
+        self._bounds: tuple[int, int] | None = None
 
     def whole(self, data: bytes) -> bytes:
         if len(data) != self.size:
             raise BadReply(f"{len(data)} bytes came where {self.size} were asked for")
         return data
+
+    def changed_by(self, writes: Sequence[Write] | None) -> set[str]:
+        """The names of the tags that these writes change. None stands for writes to who knows where."""
+        tags = (placed.tag for placed in self.frame.tags)
+        if writes is None:
+            return {tag.name for tag in tags}
+        near = list(filter(self._may_hold, writes))
+        return {tag.name for tag in tags if any(map(tag.is_changed_by, near))} if near else set()
+
+    def _may_hold(self, write: Write) -> bool:
+        """This spares most writes a walk through all the tags. The frame's own cells may lie elsewhere."""
+        if self._bounds is None:
+            tags = [placed.tag for placed in self.frame.tags]
+            self._bounds = min(tag.cells.start for tag in tags), max(tag.cells.stop for tag in tags)
+        return write.cell < self._bounds[1] and self._bounds[0] < write.cells.stop
 
     def forget(self) -> None:
         self._last = None

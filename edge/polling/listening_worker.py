@@ -5,7 +5,7 @@ import logging
 from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 
-from edge.commands.gate import Job
+from edge.commands.gate import UNAVAILABLE, Job
 from edge.commands.orders import WriteOrder
 from edge.links.channel import Trace
 from edge.links.errors import BadReply, NoReply
@@ -118,10 +118,8 @@ class Sender:
 
 
 class ListeningWorker(Worker[Sender]):
-    def __init__(
-        self, link: Link, outputs: Outputs, origin: float, read_only: bool, trace: Trace | None = None
-    ) -> None:
-        super().__init__(link, outputs, origin, read_only, trace)
+    def __init__(self, link: Link, outputs: Outputs, origin: float, trace: Trace | None = None) -> None:
+        super().__init__(link, outputs, origin, trace)
         self._throttle = Throttle(log)
 
     def assign(self, handlers: Mapping[DeviceState, Sender]) -> None:
@@ -139,9 +137,11 @@ class ListeningWorker(Worker[Sender]):
     def submit(self, job: Job) -> None:
         """A write is held for the PLC to fetch, so it needs a PLC that is there to fetch it."""
         sender, order = self._handlers.get(job.state), job.order
-        if obstacle := self._obstacle(job):
+        if sender is None:
+            job.finish(UNAVAILABLE)
+        elif obstacle := job.obstacle(self._loop.time(), offline=job.state.presence is Presence.OFFLINE):
             job.finish(obstacle)
-        elif sender is None or not isinstance(order, WriteOrder):
+        elif not isinstance(order, WriteOrder):
             job.finish(Outcome("rejected", "not_allowed", "a listening link takes only writes"))
         elif not job.state.online:
             job.finish(Outcome("failed", "offline", f"{job.state.device.name} has not connected yet"))
@@ -152,7 +152,7 @@ class ListeningWorker(Worker[Sender]):
             sender.hold_all([each.write for each in order.assignments])
             job.finish(Outcome("ok", values={each.tag.name: each.value for each in order.assignments}))
 
-    def _handler_for(self, state: DeviceState) -> Sender:
+    def _handler_for(self, state: DeviceState, read_only: bool) -> Sender:
         return Sender(Reporter(state, self._outputs), self._loop.time())
 
     async def _listen(self) -> None:

@@ -1,261 +1,295 @@
-"""Polling one device: its rates, heartbeat, run mode and events, and whether it is there at all."""
+"""Polling one device: its rates, heartbeat, run mode and events."""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Coroutine, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
-from edge.links.channel import Channel
-from edge.links.errors import DeviceError
+from edge.links.errors import CalledOff, DeviceError, is_silence
 from edge.links.line import Line
 from edge.polling.changes import Changes
 from edge.polling.plan import plan_device
-from edge.polling.presence import PresenceTracker, Verdict
-from edge.polling.records import Recorder
 from edge.polling.reporter import Reporter
-from edge.polling.scan import Between, Reading, Scan, is_silence, reason_for
-from edge.polling.watchdog import Beat
+from edge.polling.scan import Reading, Scan, reason_for
+from edge.polling.scheduler import Kind
+from edge.polling.turns import Claim
+from edge.polling.unit_access import UnitAccess
 from edge.protocols.driver import Event, Status
+from edge.protocols.memory import Write
 from edge.state import Presence
 from edge.storage.errors import StorageError
 from edge.units import now_ms
 
-_LONGEST_PAUSE = 5.0
-_LINE_SHARE = 16  # a silent device gets at most one part in this many of a link that others are using
 _STATUS_PAUSE = 60.0
 _MOST_COLLECTS = 64
+_REREAD_AFTER = 0.25  # some devices take a cycle of their own to show what was written
+_JUST_BEFORE = 1e-4
 
 
 @dataclass(slots=True, eq=False)
 class Rate:
-    poller: "Poller"
     period: float
     scan: Scan
-    due: float
+    due: float = -math.inf
+    reread_at: float = math.inf
+    """When to read the frames that a write has changed, if that is before the next scan."""
+    reread: list[str] = field(default_factory=list)
+    """The tags that have been published by that since the last scan."""
     full: bool = True
     """Its next scan is to publish every value."""
-    tried: float = -math.inf
+    first: bool = True
+    """It has not been scanned since the start, or since the device was lost."""
+    claim: Claim = field(init=False)
+    line: Line = field(init=False)
+    """It cannot change the device."""
 
 
 class Poller:
-    """Owns one device's schedule and its presence, and makes what its scans read into messages.
+    """The plan of one device, and what its scans make of it. A reload replaces it.
 
-    A value is published only if it was read since the device was last lost, and by a poller that no reload
-    has replaced. Scans use a line that cannot change the device. Making a poller does no I/O and touches
-    nothing that is running, so a reload does that on another thread.
+    A value is published only if it was read since the device was last lost, and by a poller that is not
+    replaced. Making one touches nothing that is running, so a reload does that on another thread.
     """
 
-    def __init__(self, reporter: Reporter, channel: Channel, origin: float, read_only: bool) -> None:
-        self.state = reporter.state
+    def __init__(self, reporter: Reporter, origin: float, read_only: bool) -> None:
         self.reporter = reporter
-        self._device = device = self.state.device
-        read_only = read_only or device.unchangeable is not None
+        self.state = reporter.state
+        self.device = device = self.state.device
+        self.read_only = read_only or device.unchangeable is not None
+        self.on_scan: dict[str, list[Callable[[float], None]]] = {}
+        """By the name of a tag: who is told when a scan has read it, and when that scan began."""
         self._origin = origin
-        self._clock = channel.clock
-        self._line = Line(channel, device.timing, self.state.memory, on_reply=self.state.requests.observe)
-        self._own_line = Line(
-            channel,
-            device.timing,
-            self.state.memory,
-            read_only=read_only,
-            on_reply=self.state.requests.observe,
-        )
-        self._collects = bool(device.driver.event_sources()) and not read_only
+        self._collects = bool(device.driver.event_sources()) and not self.read_only
         frames = plan_device(device)
         if self._collects or not frames:
             frames = dict(sorted(({device.scan: []} | frames).items()))
-        self.rates = [
-            Rate(self, period, Scan(device, each), self._clock()) for period, each in frames.items()
-        ]
-        self._recorders = [
-            Recorder(device, record, self.state.memory)
-            for record in device.records
-            if not (record.ack and read_only)
-        ]
-        self.beat = (
-            Beat(device, device.watchdog, self._clock()) if device.watchdog and not read_only else None
-        )
-        self._channel = channel
+        self.rates = [Rate(period, Scan(device, each)) for period, each in frames.items()]
         self._begun: int | None = None
         """The opening of the link on which the driver last began: a new one may follow a power cut."""
-        self._tracker = PresenceTracker()
+        self._own_lines: list[Line] = []
+        self._retired = False
         self._status_due = -math.inf
-        self._heartbeat_due = self._clock() + device.heartbeat
         self._owed = set(self.rates)
         """Rates that have yet to be read for the next snapshot."""
 
-    def refresh(self, tags: Collection[str]) -> None:
-        if self.state.online:
-            device = self._device
-            periods = {device.rate_of(device.tags[name]) for name in tags if name in device.tags}
-            for rate in self.rates:
-                if rate.period in periods:
-                    rate.due, rate.full = min(rate.due, self._clock()), True
+    def start(self, unit: UnitAccess) -> Iterator[Coroutine[Any, Any, None]]:
+        """A task for each rate."""
+        self._unit, self._clock = unit, unit.clock
+        self._heartbeat_due = self._clock() + self.device.heartbeat
+        for rate in self.rates:
+            rate.due, rate.claim = self._clock(), unit.claim(Kind.SCAN, rate.period)
+            rate.line = unit.line(self.device, rate.claim)
+            yield self._run(rate)
 
     def retire(self) -> None:
-        """A reload has replaced the device, so a scan that is under way must publish nothing."""
-        self._tracker.retire()
-        self.rates, self._owed = [], set()  # they point back here, and the collector skips what a reload made
+        self._retired = True
+        for line in self._own_lines:
+            line.read_only = True
+        for rate in self.rates:
+            rate.claim.close()
 
-    def check_status_soon(self) -> None:
-        self._status_due = -math.inf
-        for rate in self.rates[:1]:
-            rate.due = min(rate.due, self._clock())
-
-    async def begin(self) -> None:
-        """Let the driver prepare the device, unless it has done so on this opening of the link."""
-        if self._begun != self._channel.openings or not self._channel.is_open:
-            openings = self._channel.openings + (not self._channel.is_open)
-            await self._device.driver.begin(self._own_line)
-            self._begun = max(openings, self._channel.openings)
-
-    async def write_watchdog(self, line: Line) -> None:
-        """Unless nobody could command the device now, which is what the PLC is to learn."""
-        assert self.beat is not None
-        watchdog, present = self.beat.watchdog, self.state.online
-        try:
-            if present and self.reporter.outputs.can_command(self._device.name, watchdog.output):
-                await self.begin()
-                await self.beat.write(line, self.state.values.get(watchdog.tag.name))
-        except Exception as error:
-            self.reporter.error("writing the watchdog", error)
-        self.beat.due = self._next(self._clock(), watchdog.every)
-
-    async def scan(self, rate: Rate, between: Between, shared: bool) -> None:
-        """`shared` says that other devices on the link are online, and would suffer from our timeouts."""
-        began, due = self._clock(), rate.due
-        first, rate.tried, rate.due = rate.tried == -math.inf, began, self._next(began, rate.period)
-        self._keep_heartbeat(began)
-        full, rate.full = rate.full, False
-        self._tracker.begin(rate.period)
-        reading = await self._read(rate, between)
-        ts = now_ms()
-        if reading.answered:
-            await self._read_status(reading)
-        verdict = self._tracker.end(rate.period, reading.answered)
-        if verdict is Verdict.STALE:
-            return
-        for what, error in reading.errors:
-            self.reporter.error(what, error)
-        if verdict is Verdict.MISS:
-            self._miss(reading, ts, self._clock() - began if shared else 0)
-            return
-        if first and not rate.full:  # connecting and preparing must not make the second scan late
-            rate.due = max(rate.due, self._next(self._clock(), rate.period))
-        self._publish(rate, reading, ts, full)
-        self.state.scans.observe(self._clock() - began)
-        self.state.overruns += not first and self._clock() > self._next(due, rate.period)
-        for other in self.rates if verdict is Verdict.BACK else ():
-            if other is not rate:
-                other.due = self._clock()
-        if self._device.heartbeat < rate.period:
-            rate.due = min(rate.due, self._heartbeat_due)
-        for recorder in self._recorders:
-            if self._device.rate_of(recorder.record.trigger) == rate.period:
-                await self._record(recorder)
-
-    async def _record(self, recorder: Recorder) -> None:
-        try:
-            if self.rates and recorder.is_due(self.state.values):
-                await recorder.take(self._own_line, self._store)
-        except Exception as error:
-            self.reporter.error(f"record {recorder.record.name}", error)
-
-    def _next(self, after: float, period: float) -> float:
-        """The next point of a grid that all devices share: no drift, and scans due together wake together."""
+    def next_on_grid(self, after: float, period: float) -> float:
+        """All devices share the grid. Scans do not drift, and those that are due together wake together."""
         return self._origin + (math.floor((after - self._origin) / period + 1e-6) + 1) * period
 
-    def _keep_heartbeat(self, now: float) -> None:
-        if now >= self._heartbeat_due - 1e-4:
-            self._heartbeat_due = self._next(now, self._device.heartbeat)
+    def refresh(self, tags: Collection[str]) -> None:
+        device = self.device
+        periods = {device.rate_of(device.tags[name]) for name in tags if name in device.tags}
+        for rate in self.rates if self.state.online else ():
+            if rate.period in periods:
+                rate.full = True
+                self._hurry(rate)
+
+    def scan_soon(self) -> None:
+        """To learn whether it is there, and in which mode. A rate that fails by itself would not tell."""
+        self._status_due = -math.inf
+        self._hurry(min(self.rates, key=lambda rate: rate.claim.failures))
+
+    def follow_change(self, writes: Sequence[Write] | None) -> None:
+        """What was read before a write is not published after it, and what was written is read soon."""
+        soon = self._clock() + _REREAD_AFTER
+        for rate in self.rates:
+            rate.scan.outdate(writes)
+            if writes and rate.due > soon and rate.scan.note_written(writes):
+                rate.reread_at = min(rate.reread_at, soon)
+                rate.claim.hurry(soon)
+
+    def go_offline(self, error: Exception, *, reported: bool) -> None:
+        if not reported and self.state.presence is not Presence.OFFLINE:
+            self.reporter.error("asking the unit", error)
+        self._lose(error)
+        self.reporter.offline()
+
+    @contextmanager
+    def own_line(self, claim: Claim) -> Iterator[Line]:
+        """For changes that the configuration asks for. They stop at the moment that a reload replaces it."""
+        line = self._unit.line(self.device, claim, read_only=self.read_only or self._retired)
+        self._own_lines.append(line)
+        try:
+            yield line
+        finally:
+            self._own_lines.remove(line)
+
+    async def begin(self, claim: Claim) -> None:
+        """Let the driver prepare the device, unless it has done so on this opening of the link."""
+        channel = self.rates[0].line.channel
+        if self._begun != channel.openings or not channel.is_open:
+            openings = channel.openings + (not channel.is_open)
+            with self.own_line(claim) as line, claim.unbroken():
+                await self.device.driver.begin(line)
+            self._begun = max(openings, channel.openings)
+
+    async def store(self, event: Event) -> None:
+        try:
+            await self.reporter.outputs.event(self.state, event)
+        except StorageError as error:
+            raise DeviceError(f"left in the device, since the journal cannot take them: {error}") from None
+
+    async def _run(self, rate: Rate) -> None:
+        with rate.claim as claim:
+            while True:
+                claim.schedule(min(rate.due, rate.reread_at))
+                if not await claim.wait():
+                    return
+                began, rate.reread_at = self._clock(), math.inf
+                await (self._scan(rate, began) if began >= rate.due - _JUST_BEFORE else self._reread(rate))
+
+    async def _scan(self, rate: Rate, began: float) -> None:
+        due, rate.due = rate.due, self.next_on_grid(began, rate.period)
+        if began >= self._heartbeat_due - _JUST_BEFORE:
+            self._heartbeat_due = self.next_on_grid(began, self.device.heartbeat)
             self._owe_everything()
+        full, rate.full = rate.full, False
+        reading = await self._read(rate)
+        ts = now_ms()
+        if reading.answered:
+            await self._read_status(rate, reading)
+        if not self._is_to_publish(rate, reading):
+            return
+        while rate.reread:
+            self.state.read_at.pop(rate.reread.pop(), None)
+        self.state.read_at[rate.period] = ts
+        self._publish(rate, reading, ts, full or self.device.publish_always)
+        now = self._clock()
+        self.state.scans.observe(now - began)
+        if rate.first:  # connecting and preparing must not make the second scan late
+            rate.first = False
+            if not (rate.full or reading.errors or reading.outdated):
+                rate.due = max(rate.due, self.next_on_grid(now, rate.period))
+        else:
+            self.state.overruns += now > self.next_on_grid(due, rate.period)
+        if reading.outdated:
+            rate.full |= full
+        elif full and rate in self._owed:
+            self._owed.remove(rate)
+            if not self._owed:
+                self.reporter.outputs.snapshot(self.state, ts)
+        if self.device.heartbeat < rate.period:
+            rate.due = min(rate.due, self._heartbeat_due)
+        for name, listeners in self.on_scan.items():
+            if self.device.rate_of(self.device.tags[name]) == rate.period and not reading.withholds(name):
+                for tell in listeners:
+                    tell(began)
+
+    async def _reread(self, rate: Rate) -> None:
+        reading = await rate.scan.read(rate.line, only_written=True)
+        if self._is_to_publish(rate, reading):
+            changed = self._publish(rate, reading, ts := now_ms(), full=False)
+            rate.reread = list({*rate.reread, *changed})
+            self.state.read_at |= dict.fromkeys(changed, ts)
+
+    def _is_to_publish(self, rate: Rate, reading: Reading) -> bool:
+        """Ends the try."""
+        claim, unit = rate.claim, self._unit
+        if isinstance(claim.objection, CalledOff):
+            self._status_due = -math.inf
+            unit.end_try(claim, None)
+            return False
+        for what, error in reading.errors:
+            self.reporter.error(what, error)
+        if reading.answered and not claim.heard:  # by the driver's judgement, which goes beyond the line's
+            claim.answered(0)
+        again = unit.end_try(claim, self.device)
+        if again < rate.due:
+            rate.due = again
+        if claim.missed:
+            self._lose(reading.errors[-1][1])
+        return not claim.missed
+
+    def _publish(self, rate: Rate, reading: Reading, ts: int, full: bool) -> Collection[str]:
+        changes = Changes(self.state, full)
+        rate.scan.apply(reading, changes)
+        self.reporter.publish(changes, ts)
+        self.reporter.online(reading.status)
+        if reading.outdated:
+            self._hurry(rate)
+        return changes.values
+
+    def _lose(self, error: Exception) -> None:
+        self._begun, self._status_due = None, -math.inf
+        changes = Changes(self.state, full=False)
+        for rate in self.rates:
+            rate.claim.call_off("the device was lost")
+            rate.scan.lose(reason_for(error), changes)
+            rate.first = True
+            self._hurry(rate)
+        self.reporter.publish(changes, now_ms())
+        self._owe_everything()
+
+    def _hurry(self, rate: Rate) -> None:
+        rate.due = min(rate.due, self._clock())
+        rate.claim.hurry(rate.due)
 
     def _owe_everything(self) -> None:
         self._owed = set(self.rates)
         for rate in self.rates:
             rate.full = True
 
-    async def _read(self, rate: Rate, between: Between) -> Reading:
-        prelude = Reading()
+    async def _read(self, rate: Rate) -> Reading:
+        prelude, unit = Reading(), self._unit
         try:
-            await self.begin()
-            await self._device.driver.settle(self._own_line)
+            await self.begin(rate.claim)
+            if unit.memory.facts:
+                with self.own_line(rate.claim) as line, rate.claim.unbroken():
+                    await self.device.driver.settle(line)
         except Exception as error:
             prelude.note("preparing the device", error)
             if is_silence(error):
-                return prelude
-        reading = await rate.scan.read(self._line, between, patience=1 if self._tracker.misses else 2)
-        if self._collects and rate.period == self._device.scan and (reading.answered or not reading.errors):
-            await self._collect(reading, between)
+                prelude.gave_up = reason_for(error)
+        patience = 1 if unit.presence.misses else 2
+        reading = await rate.scan.read(rate.line, patience, gave_up=prelude.gave_up)
+        reading.errors[:0] = prelude.errors
+        if self._collects and rate.period == self.device.scan and (reading.answered or not reading.errors):
+            await self._collect(rate, reading)
         if not (reading.answered or reading.errors):  # nothing to read, so the status shows who is there
             self._status_due = -math.inf
-            await self._read_status(reading)
-        reading.errors[:0] = prelude.errors
+            await self._read_status(rate, reading)
         return reading
 
-    async def _collect(self, reading: Reading, between: Between) -> None:
+    async def _collect(self, rate: Rate, reading: Reading) -> None:
         try:
             for _ in range(_MOST_COLLECTS):
-                more = await self._device.driver.collect(self._own_line, self._store)
+                with self.own_line(rate.claim) as line, rate.claim.unbroken():
+                    more = await self.device.driver.collect(line, self.store)
                 reading.answered = True
                 if not more:
                     return
-                if others := between():
-                    await others
         except Exception as error:
             reading.note("collecting events", error)
 
-    async def _store(self, event: Event) -> None:
-        try:
-            await self.reporter.outputs.event(self.state, event)
-        except StorageError as error:
-            raise DeviceError(f"left in the device, since the journal cannot take them: {error}") from None
-
-    async def _read_status(self, reading: Reading) -> None:
-        now, interval = self._clock(), self._device.status_scan
-        if reading.status or reading.gave_up or now < self._status_due - 1e-4:
+    async def _read_status(self, rate: Rate, reading: Reading) -> None:
+        now, interval = self._clock(), self.device.status_scan
+        if reading.status or reading.gave_up or now < self._status_due - _JUST_BEFORE:
             return
         if not interval and reading.answered:
             return
+        self._status_due = self.next_on_grid(now, interval or 1)  # a command may set it back meanwhile
         try:
-            reading.status = await self._device.driver.status(self._line)
+            reading.status = await self.device.driver.status(rate.line)
             reading.answered = True
-            self._status_due = self._next(now, interval or 1)
         except Exception as error:
             reading.note("reading the run mode", error)
             reading.status = Status()
             # A device that cannot tell is asked seldom; one that told a moment ago gets another chance.
             self._status_due = now + (interval if self.state.mode else max(interval, _STATUS_PAUSE))
-
-    def _publish(self, rate: Rate, reading: Reading, ts: int, full: bool) -> None:
-        changes = Changes(self.state, full or self._device.publish_always)
-        rate.scan.apply(reading, changes)
-        self.state.read_at[rate.period] = ts
-        self.reporter.publish(changes, ts)
-        self.reporter.online(reading.status)
-        if reading.outdated:
-            rate.due, rate.full = self._clock(), rate.full or full
-        elif full and rate in self._owed:
-            self._owed.remove(rate)
-            if not self._owed:
-                self.reporter.outputs.snapshot(self.state, ts)
-
-    def _miss(self, reading: Reading, ts: int, cost: float) -> None:
-        self._begun, self._status_due = None, -math.inf
-        changes = Changes(self.state, full=False)
-        for rate in self.rates:
-            rate.scan.lose(reason_for(reading.errors[-1][1]), changes)
-        self.reporter.publish(changes, ts)
-        self._owe_everything()
-        if self._tracker.presence is Presence.DOUBTED:
-            self.state.presence = Presence.DOUBTED
-            return
-        self.reporter.offline()
-        doubling = 2.0 ** min(self._tracker.misses - 1, 16)
-        pause = max(
-            min(self.rates[0].period * doubling / 2, _LONGEST_PAUSE),
-            # The wait for silence after a timeout is paid by whoever sends next, so it is added here.
-            cost and (cost + self._device.timing.quiet) * min(2 * doubling, _LINE_SHARE),
-        )
-        # The rates take turns, since it may be only the frames of one that go unanswered.
-        for turn, rate in enumerate(sorted(self.rates, key=lambda rate: rate.tried)):
-            rate.due = self._clock() + pause + turn * 1e-3

@@ -1,8 +1,13 @@
-"""What the answers and silences of a device's scans say about whether it is there. There is no I/O here."""
+"""Whether a unit is there, and when it may be asked again if it is not. There is no I/O here."""
 
-from enum import Enum, auto
+import math
 
 from edge.state import Presence
+
+SHORTEST_PAUSE = 0.1
+LONGEST_PAUSE = 5.0
+LINK_SHARE = 16
+"""What goes unanswered gets at most one part in this many of a link that others are using."""
 
 _AFTER_A_MISS = {
     Presence.UNKNOWN: Presence.OFFLINE,
@@ -12,47 +17,38 @@ _AFTER_A_MISS = {
 }
 
 
-class Verdict(Enum):
-    """What is to be done with a scan that has ended."""
-
-    PUBLISH = auto()
-    BACK = auto()
-    """Publish it. The device was lost before, so its other rates are to be read at once."""
-    MISS = auto()
-    """The device did not answer, so all of its tags are null."""
-    STALE = auto()
-    """While it ran, a faster scan lost the device or a reload replaced it. Publish nothing."""
+def doubling(tries: int) -> float:
+    return 2.0 ** min(tries - 1, 20)
 
 
 class PresenceTracker:
-    """Scans of several rates can be under way at once, so each is known by its period."""
+    """Every kind of work feeds it. A miss is a try of which no frame was answered."""
 
     def __init__(self) -> None:
-        self.presence = Presence.UNKNOWN
+        self.state = Presence.UNKNOWN
         self.misses = 0
-        """Unanswered scans in a row, which set the pause before the next."""
-        self._under_way: set[float] = set()
-        self._unanswered: set[float] = set()
+        """In a row. While there are any, the unit is silent."""
+        self.answers = 0
+        self.resume_at = -math.inf
+        """The end of its back-off."""
+        self.first_pause = 0.5
 
-    def begin(self, period: float) -> None:
-        self._under_way.add(period)
+    @property
+    def online(self) -> bool:
+        return self.state in (Presence.ONLINE, Presence.DOUBTED)
 
-    def retire(self) -> None:
-        self._under_way.clear()
+    def answered(self) -> None:
+        self.answers += 1
+        self.state, self.misses, self.resume_at = Presence.ONLINE, 0, -math.inf
 
-    def end(self, period: float, answered: bool) -> Verdict:
-        if period not in self._under_way:
-            return Verdict.STALE
-        self._under_way.remove(period)
-        if answered:
-            self._unanswered.discard(period)
-            verdict = Verdict.BACK if self.misses else Verdict.PUBLISH
-            self.presence, self.misses = Presence.ONLINE, 0
-            return verdict
-        # If the other rates have been answered since this one last was not, only its own frames are at fault.
-        if period in self._unanswered and self.presence is Presence.ONLINE:
-            return Verdict.PUBLISH
-        self._unanswered.add(period)
-        self._under_way.clear()
-        self.presence, self.misses = _AFTER_A_MISS[self.presence], self.misses + 1
-        return Verdict.MISS
+    def doubt(self) -> None:
+        """For a miss that may be the fault of its own frames, since the unit has answered others."""
+        self.state, self.misses = Presence.DOUBTED, 1
+
+    def missed(self, now: float, cost: float) -> None:
+        """`cost` is the time that the try took from other units that are online, if there are any."""
+        self.state, self.misses = _AFTER_A_MISS[self.state], self.misses + 1
+        pause = min(self.first_pause * doubling(self.misses), LONGEST_PAUSE)
+        if self.state is Presence.OFFLINE:
+            pause = max(pause, cost * min(2 * doubling(self.misses), LINK_SHARE))
+        self.resume_at = now + pause

@@ -46,6 +46,16 @@ class Reporter:
         self._throttle = Throttle(log)
         self._flaps = Throttle(log, 60)
         self._loss_logged = True
+        self._announced = False
+
+    def carry_on_from(self, before: DeviceState) -> None:
+        """A device that a reload has changed is as online as it was, though it has no values yet."""
+        if before.online:
+            self.state.presence, self.state.mode, self.state.details = (
+                before.presence,
+                before.mode,
+                before.details,
+            )
 
     def publish(self, changes: Changes, ts: int) -> None:
         if changes.values:
@@ -65,8 +75,9 @@ class Reporter:
         state = self.state
         mode, details = (status.mode, status.details) if status else (state.mode, state.details)
         was_online, state.presence = state.online, Presence.ONLINE
-        if was_online and (mode, details) == (state.mode, state.details):
+        if was_online and self._announced and (mode, details) == (state.mode, state.details):
             return
+        self._announced = True
         if not was_online and self._loss_logged:
             log.info(
                 "%s is online on %s%s", self._name, state.device.link, f", in {mode} mode" if mode else ""

@@ -1,10 +1,10 @@
 """One scan: reading the frames of one rate, so that no bad address or frame takes the others down."""
 
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from edge.links.errors import BadReply, DeviceError, LinkDown, NoReply, Refused
+from edge.links.errors import DeviceError, LinkDown, Refused, is_silence
 from edge.links.line import Line
 from edge.polling.changes import Changes, Reader
 from edge.polling.plan import Frame, Placed, plan, split
@@ -14,9 +14,6 @@ from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
 from edge.state import DeviceState
 
-Between = Callable[[], Awaitable[None] | None]
-"""Called after each frame. If others are to use the link then, it gives something to await."""
-
 _FIRST_HEALING, _RAREST_HEALING = 4, 1024  # scans
 
 
@@ -25,10 +22,6 @@ def reason_for(error: Exception) -> str:
     if isinstance(error, Refused):
         return f"refused: {error}"
     return error.kind if isinstance(error, DeviceError) else "internal"
-
-
-def is_silence(error: Exception) -> bool:
-    return isinstance(error, LinkDown | NoReply | BadReply) or (isinstance(error, Refused) and error.absent)
 
 
 @dataclass(slots=True)
@@ -61,6 +54,9 @@ class Reading:
                 found[placed.tag.name] = result if isinstance(result, str) else result[start:stop]
         return found
 
+    def withholds(self, name: str) -> bool:
+        return any(name in names for names in self.outdated.values())
+
     @property
     def is_whole(self) -> bool:
         """Whether every frame was answered."""
@@ -80,6 +76,8 @@ class Scan:
         self._refused: deque[tuple[Reader, str]] = deque()
         self._heal_after, self._scans_split = _FIRST_HEALING, 0
         self._latest = _NOTHING
+        self._written: set[Reader] = set()
+        self._scans = 0
         self._guarded: dict[str, list[str]] = {}
         self._faults: dict[str, str] = {}
         for frame in frames:
@@ -87,17 +85,25 @@ class Scan:
                 if guard := placed.tag.address.guard:
                     self._guarded.setdefault(guard, []).append(placed.tag.name)
 
-    async def read(self, line: Line, between: Between | None = None, patience: int = 2) -> Reading:
+    async def read(
+        self, line: Line, patience: int = 2, *, only_written: bool = False, gave_up: str | None = None
+    ) -> Reading:
         """Gives up on the remaining frames after `patience` in a row have had no answer."""
-        self._latest = reading = Reading()
-        self._heal()
+        self._latest = reading = Reading(gave_up=gave_up)
+        written, self._written = self._written, set()
+        self._scans += 1
+        if not only_written:
+            self._heal()
         if self._guarded:
             await self._consult_guards(line, reading)
-        if self._refused:
-            await self._retry_a_refused_frame(line, reading)
+        if self._refused and not only_written:
+            await self._retry_refused_frames(line, reading)
             reading.results += self._refused
         waiting, streak, read = deque(self._readers), 0, self._device.driver.read
         answering: list[Reader] = []
+        if only_written:
+            answering = [reader for reader in waiting if reader not in written]
+            waiting = deque(filter(written.__contains__, waiting))
         silent: list[Reader] = []
         while waiting and not reading.gave_up:
             reader = waiting.popleft()
@@ -113,10 +119,8 @@ class Scan:
                     if streak >= patience or isinstance(error, LinkDown):
                         reading.gave_up = reason_for(error)
             else:
-                reading.answered, streak = True, 0
+                reading.answered, reader.answered_in, streak = True, self._scans, 0
                 answering.append(reader)
-            if between and waiting and (others := between()):
-                await others
         reading.results += ((reader, reading.gave_up or "") for reader in waiting)
         # Silent frames go last next time, so that they cannot keep the others from being read.
         self._readers = [*answering, *waiting, *silent]
@@ -127,7 +131,7 @@ class Scan:
     def apply(self, reading: Reading, changes: Changes) -> None:
         if reading.faults != self._faults:
             self._faults = reading.faults
-            for reader, _ in reading.results:
+            for reader in self._all_readers():
                 reader.forget()
         for reader, result in reading.results:
             if isinstance(result, bytes):
@@ -149,14 +153,22 @@ class Scan:
     def outdate(self, writes: Sequence[Write] | None) -> None:
         """A command has cut into the scan, and changed these cells or, with None, who knows which."""
         for reader, _ in self._latest.results:
-            tags = (placed.tag for placed in reader.frame.tags)
-            if names := {tag.name for tag in tags if writes is None or any(map(tag.is_changed_by, writes))}:
+            if names := reader.changed_by(writes):
                 self._latest.outdated.setdefault(reader, set()).update(names)
+
+    def note_written(self, writes: Sequence[Write]) -> bool:
+        """For a read of `only_written`. Return whether any of our tags is among them."""
+        readers = [reader for reader in self._readers if reader.changed_by(writes)]
+        self._written.update(readers)
+        return bool(readers)
 
     def lose(self, reason: str, changes: Changes) -> None:
         """Null every tag."""
-        for reader in (*self._readers, *(reader for reader, _ in self._refused)):
+        for reader in self._all_readers():
             reader.fail(reason, changes)
+
+    def _all_readers(self) -> list[Reader]:
+        return [*self._readers, *(reader for reader, _ in self._refused)]
 
     def _fail(self, reader: Reader, error: Exception, reading: Reading) -> None:
         first, *others = (placed.tag for placed in reader.frame.tags)
@@ -171,7 +183,7 @@ class Scan:
         if not parts:
             self._fail(reader, error, reading)
             self._refused.append((reader, reason_for(error)))
-        return [Reader(part) for part in parts]
+        return [Reader(part, reader.answered_in) for part in parts]
 
     def _heal(self) -> None:
         """Try frames whole again whose parts are all answered: what split them may have passed.
@@ -193,26 +205,36 @@ class Scan:
         self._readers = [
             reader
             for n, readers in parts.items()
-            for reader in (readers if n in refused or len(readers) == 1 else [Reader(self._planned[n])])
+            for reader in (
+                readers
+                if n in refused or len(readers) == 1
+                else [Reader(self._planned[n], max(each.answered_in for each in readers))]
+            )
         ]
 
-    async def _retry_a_refused_frame(self, line: Line, reading: Reading) -> None:
-        """One per scan, so that many bad addresses cost no more than one."""
-        if reading.gave_up:
-            return
+    async def _retry_refused_frames(self, line: Line, reading: Reading) -> None:
+        """One in each scan, so that many bad addresses cost no more than one.
+
+        One of those that were answered last goes before it, since a device may refuse all while it starts.
+        """
         self._refused.rotate(-1)
-        try:
-            reader = self._refused[-1][0]
-            reader.whole(await self._device.driver.read(line, reader.frame.block))
-        except Exception as error:
-            if is_silence(error):
-                reading.note("reading a refused address again", error)
-            else:
+        next_in_turn = self._refused[-1][0]
+        last_good = max((reader for reader, _ in self._refused), key=lambda reader: reader.answered_in)
+        for reader in [last_good] * (last_good.answered_in > next_in_turn.answered_in) + [next_in_turn]:
+            if reading.gave_up:
+                return
+            try:
+                reader.whole(await self._device.driver.read(line, reader.frame.block))
+            except Exception as error:
+                if is_silence(error):
+                    reading.note("reading a refused address again", error)
+                    return
                 reading.answered = True
-        else:
-            # The device has changed (a new program, or back in RUN), so the splits may be needless now.
-            self._readers = [Reader(frame) for frame in self._planned]
-            self._refused.clear()
+            else:
+                # The device has changed (a new program, or back in RUN), so the splits may be needless now.
+                self._readers = [Reader(frame) for frame in self._planned]
+                self._refused.clear()
+                return
 
     async def _consult_guards(self, line: Line, reading: Reading) -> None:
         """Before and after the frames: a value is good only if the status is good on both sides of it."""
@@ -233,11 +255,9 @@ def scan_of(device: Device, tags: Sequence[Tag]) -> Scan:
     return Scan(device, plan((Placed(tag, tag.address) for tag in tags), device.link, device.max_read))
 
 
-async def read_once(
-    device: Device, tags: Sequence[Tag], line: Line, between: Between | None = None
-) -> tuple[Changes, Reading]:
+async def read_once(device: Device, tags: Sequence[Tag], line: Line) -> tuple[Changes, Reading]:
     scan = scan_of(device, tags)
-    reading = await scan.read(line, between)
+    reading = await scan.read(line)
     changes = Changes(DeviceState(device), full=True)
     scan.apply(reading, changes)
     changes.values = {tag.name: changes.values[tag.name] for tag in tags}

@@ -9,8 +9,7 @@ from edge.commands.gate import Job
 from edge.links.channel import Trace
 from edge.links.link import Link
 from edge.polling.reporter import Outputs
-from edge.state import DeviceState, Presence
-from topics.commands import Outcome
+from edge.state import DeviceState
 
 HandlerT = TypeVar("HandlerT")
 
@@ -18,21 +17,17 @@ HandlerT = TypeVar("HandlerT")
 class Worker(ABC, Generic[HandlerT]):
     """Serves the devices of one link, with a handler for each."""
 
-    def __init__(
-        self, link: Link, outputs: Outputs, origin: float, read_only: bool, trace: Trace | None
-    ) -> None:
+    def __init__(self, link: Link, outputs: Outputs, origin: float, trace: Trace | None) -> None:
         self.link = link
         self._outputs = outputs
         self._origin = origin
-        self._read_only = read_only
         self._trace = trace
         self._loop = asyncio.get_running_loop()
-        self._finishing = False
         self._handlers: Mapping[DeviceState, HandlerT] = {}
 
-    def prepare(self, states: Collection[DeviceState]) -> dict[DeviceState, HandlerT]:
+    def prepare(self, states: Collection[DeviceState], read_only: bool) -> dict[DeviceState, HandlerT]:
         """The slow part of taking devices on, and all that can fail. It changes nothing, on any thread."""
-        return {state: self._handlers.get(state) or self._handler_for(state) for state in states}
+        return {state: self._handlers.get(state) or self._handler_for(state, read_only) for state in states}
 
     @abstractmethod
     def assign(self, handlers: Mapping[DeviceState, HandlerT]) -> None:
@@ -48,21 +43,11 @@ class Worker(ABC, Generic[HandlerT]):
 
     async def finish(self) -> None:
         """Refuse waiting and new commands, and return when none is on the wire. `run` is cancelled next."""
-        self._finishing = True
+        self.assign({})
 
     @property
     def stuck(self) -> bool:
         return False
 
     @abstractmethod
-    def _handler_for(self, state: DeviceState) -> HandlerT: ...
-
-    def _obstacle(self, job: Job) -> Outcome | None:
-        if self._finishing or job.state not in self._handlers:
-            return Outcome("rejected", "unavailable", "the connector is stopping, or reloading this device")
-        if self._loop.time() > job.deadline:
-            return Outcome("rejected", "expired", "the command expired before it could be sent")
-        if job.state.presence is Presence.OFFLINE:
-            cause = f" ({job.state.last_error[1]})" if job.state.last_error else ""
-            return Outcome("failed", "offline", f"{job.state.device.name} is offline{cause}")
-        return None
+    def _handler_for(self, state: DeviceState, read_only: bool) -> HandlerT: ...

@@ -5,7 +5,7 @@ from asyncio import sleep
 
 import pytest
 
-from edge.polling.share import POLLING_SHARE
+from edge.polling.scheduler import POLLING_SHARE
 from tests.support.virtual import device_of, polling, virtual_time
 
 SPEED = {"name": "speed", "address": "DT0", "writable": True}

@@ -125,7 +125,7 @@ async def test_a_clear_that_is_lost_once_is_tried_again_when_its_device_goes(how
         if how == "the worker ends":
             await rig.worker.finish()
         else:
-            rig.worker.assign(rig.worker.prepare([rig.states["other"]]))
+            rig.worker.assign(rig.worker.prepare([rig.states["other"]], False))
             await sleep(10)
         assert (rig.get("R10"), count(rig, CLEAR)) == (False, 2)
 

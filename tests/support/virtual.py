@@ -108,8 +108,9 @@ class Rig:
 
     def command(self, action, body=None, device="d", within=10):
         state, done = self.states[device], asyncio.get_running_loop().create_future()
-        order = check(Command(device, action, body or {}), state.device, read_only=False)
-        self.worker.submit(Job(state, order, done.get_loop().time() + within, done.set_result))
+        command = Command(device, action, body or {})
+        order = check(command, state.device, read_only=False)
+        self.worker.submit(Job(command, state, order, done.get_loop().time() + within, done.set_result))
         return done
 
     def data(self, state, ts, values, errors):
@@ -144,8 +145,8 @@ async def polling(*devices, read_only=False, after=None):
         for name, state in rig.states.items():
             state.memory.facts.update(after.states[name].memory.facts)
     with mock.patch("edge.links.channel.open_port", rig.open_port):
-        rig.worker = PollingWorker(rig.link, rig, asyncio.get_running_loop().time(), read_only)
-        rig.worker.assign(rig.worker.prepare(rig.states.values()))
+        rig.worker = PollingWorker(rig.link, rig, asyncio.get_running_loop().time())
+        rig.worker.assign(rig.worker.prepare(rig.states.values(), read_only))
         task = asyncio.create_task(rig.worker.run())
         try:
             yield rig

@@ -4,7 +4,7 @@ from pymodbus.framer import FramerRTU
 
 from edge.commands.orders import check
 from edge.config.devices import link_for
-from edge.polling.execute import execute
+from edge.polling.execute import execute, writes_of
 from edge.protocols.modbus.driver import ModbusDriver
 from edge.protocols.modbus.options import ModbusOptions
 from topics.commands import Command
@@ -36,6 +36,7 @@ def replying(bench, replies):
 
 
 async def outcome_of(device, line, **values):
+    order = check(Command(device.name, "write", {"values": values}), device, False)
     return await execute(
-        check(Command(device.name, "write", {"values": values}), device, False), device, line
+        order, device, line, lambda batch: device.driver.write(line, writes_of(batch, device))
     )

@@ -120,7 +120,7 @@ class Session:
         if self.unborn:
             self._try_births_again()
         if self._outdated_at < math.inf:
-            known = all(state.presence is not Presence.UNKNOWN for state in self._node.devices().values())
+            known = not any(state.awaits_first_scan for state in self._node.devices().values())
             self._rebirth |= known or self._clock() >= self._outdated_at
             self._wakeup.at(self._outdated_at)
         if _NODE in self.unborn:
@@ -171,7 +171,7 @@ class Session:
             payload.metrics.add(name=name, timestamp=now_ms(), datatype=DataType.Boolean, boolean_value=False)
         waiting = node.backlog.devices_waiting()
         for device, state in node.devices().items():
-            if state.online or device in waiting:
+            if _is_up(state) or device in waiting:
                 self._give_birth(device)
         return self._birth_message(_NODE, None, payload)
 
@@ -192,7 +192,7 @@ class Session:
         birth = self._born[device] = _Birth(
             metrics, metrics.birth(now_ms(), stamps), self._journal.last_id, shows
         )
-        if state is None or not state.online:
+        if state is None or not _is_up(state):
             self._dying[device] = birth.covers
         self._declared.add(device)
         self._due_births.append((device, birth))
@@ -236,9 +236,9 @@ class Session:
         del self._changed[device]
         state = self._node.devices().get(device)
         if state is None or device not in self._born:
-            if state and state.online:
+            if state and _is_up(state):
                 self._give_birth(device)
-        elif state.online:
+        elif _is_up(state):
             self._dying.pop(device, None)
             self._node.notices.add_mode(device)
         else:
@@ -301,3 +301,8 @@ class Session:
             backlog.put_back(offer)
         self._wakeup.now()
         return None
+
+
+def _is_up(state: DeviceState) -> bool:
+    """A birth needs values, which a device that a reload has changed does not have at once."""
+    return state.online and not state.awaits_first_scan

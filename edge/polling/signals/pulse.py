@@ -1,0 +1,216 @@
+"""Momentary bits. The clear is owed from before a bit is set, and until the device has confirmed it."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+from edge.commands.orders import Assignment
+from edge.commands.outcomes import describe
+from edge.polling.execute import SHOWS_WITHIN, read_back, unverified
+from edge.polling.presence import LONGEST_PAUSE
+from edge.polling.scheduler import Kind
+from edge.polling.unit_access import UnitAccess
+from edge.protocols.device import Device
+from edge.protocols.memory import Write
+from edge.protocols.tag import Tag
+from edge.protocols.values import Shape, codec_for
+from edge.unit_memory import NotKept
+from topics.commands import Outcome
+
+log = logging.getLogger(__name__)
+
+NOTE = "pulse "
+_LAST_TRIES = 4
+_RESULT_WITHIN = 5.0  # of a clear's first failure; after that the result is `unknown`, and we go on trying
+
+
+@dataclass(frozen=True, slots=True)
+class Press:
+    """What ties a pulse to the command that asks for it."""
+
+    tag: Tag
+    verify: bool
+    noted: asyncio.Future[NotKept | None]
+    sent: asyncio.Future[float]
+    """Gets the time at which the frame that may have set the bit ended."""
+    ended: Callable[[Outcome | None], None]
+    """Called once, with what went wrong if anything did."""
+
+
+class Pulse:
+    def __init__(self, unit: UnitAccess, device: Device, address: str, press: Press | None = None) -> None:
+        """Without a `press`, it is one that an earlier process may have left set."""
+        self.device = device
+        self.address = address
+        self.on_forgotten: Callable[[], object] | None = None
+        self._unit = unit
+        self._press = press
+        self._claim = unit.claim(Kind.CLEAR)
+        self._due: float | None = None if press else unit.clock()
+        self._ends_by = math.inf
+        self._tries_left = _LAST_TRIES
+        self._error: Exception | None = None
+        self._overdue: asyncio.TimerHandle | None = None
+
+    async def run(self) -> None:
+        """Note it, let the command set it, wait, clear it until that is confirmed, and forget it."""
+        with self._claim as claim:
+            try:
+                if press := self._press:
+                    press.noted.set_result(await self._note(press.tag))
+                    await asyncio.wait([press.sent])
+                    if press.sent.cancelled():
+                        return
+                    self._due = press.sent.result() + (press.tag.pulse or 0)
+                claim.hurry(min(self._due or 0, self._ends_by))
+                while await claim.wait():
+                    if await self._clear():
+                        self.forget(await self._verify())
+            finally:
+                self._give_up_waiting(stopping=True)
+
+    def end_by(self, latest: float) -> None:
+        self._ends_by, self._tries_left = latest, max(self._tries_left, 1)
+        if self._due is not None:
+            self._claim.start_afresh(min(latest, self._claim.due))
+
+    @property
+    def has_had_its_tries(self) -> bool:
+        """Since `end_by`."""
+        return self._tries_left <= 0
+
+    def put_off(self, error: Exception) -> None:
+        """The clear has failed, or its unit is silent. Its command's result does not wait long for that."""
+        self._error = error
+        if self._press and self._due is not None and not self._overdue:
+            at = max(self._due, self._unit.clock()) + _RESULT_WITHIN
+            self._overdue = asyncio.get_running_loop().call_at(at, self._give_up_waiting)
+
+    def forget(self, trouble: Outcome | None = None) -> None:
+        """The bit is clear, or was never set."""
+        if on_forgotten := self.on_forgotten:
+            self.on_forgotten = None
+            on_forgotten()
+            self._unit.memory.set(NOTE + self.address, None)
+            self._claim.close()
+            self._tell_command(trouble)
+
+    async def _note(self, tag: Tag) -> NotKept | None:
+        memory = self._unit.memory
+        if not memory.durable:
+            log.warning(
+                "%s: there is no data_dir to note this pulse in, so a crash or a kill would leave "
+                "the bit set",
+                self.device.name,
+            )
+        try:
+            await memory.keep(NOTE + self.address, self.address, owed=_owed(tag.address.text))
+        except NotKept as error:
+            return error
+        return None
+
+    async def _clear(self) -> bool:
+        """The one write that is made under `read_only` too: a bit that we set must not stay set."""
+        unit, device, claim = self._unit, self.device, self._claim
+        line, writes = unit.line(device, claim, read_only=False), [_clearing(device, self.address).write]
+        line.is_clearing = True
+        try:
+            await unit.write(device, line, writes)
+        except Exception as error:
+            unit.report(device, f"clearing {self.address} after a pulse", error)
+            self.put_off(error)
+            self._tries_left -= 1
+            claim.hurry(min(unit.end_try(claim, device, failed=True), unit.clock() + LONGEST_PAUSE))
+            return False
+        finally:
+            if line.confirmed or line.unsure:
+                unit.changed(writes)
+        return True
+
+    async def _verify(self) -> Outcome | None:
+        unit, device, claim, doubt = self._unit, self.device, self._claim, None
+        if self._press and self._press.verify:
+            self._stop_timer()
+            claim.work.kind = Kind.SCAN  # it is no longer urgent
+            doubt = await read_back([_clearing(device, self.address)], device, unit.line(device, claim))
+        unit.end_try(claim, None)
+        return unverified(doubt, None) if doubt else None
+
+    def _give_up_waiting(self, *, stopping: bool = False) -> None:
+        """The clear is still owed."""
+        error = None if stopping else self._error
+        code, cause = describe(error) if error else ("interrupted", "the connector is stopping")
+        message = f"{self.address} may still be set, because its clear has not been confirmed: {cause}"
+        self._tell_command(Outcome("unknown", code, f"{message}. The clear will be tried again"))
+
+    def _tell_command(self, trouble: Outcome | None) -> None:
+        self._stop_timer()
+        if press := self._press:
+            self._press = None
+            press.ended(trouble)
+
+    def _stop_timer(self) -> None:
+        if self._overdue:
+            self._overdue.cancel()
+
+
+def left_set(unit: UnitAccess, devices: Sequence[Device], running: Collection[str]) -> Iterator[Pulse]:
+    """What an earlier process or configuration still owes. Release 0.1 noted addresses that need `g_base`."""
+    memory = unit.memory
+    notes = [key for key in memory.facts if key.startswith(NOTE) and memory.get(key) not in running]
+    for key in notes if devices else ():
+        noted, problem = memory.get(key), None
+        for device in devices:
+            try:
+                address = device.driver.absolute_address(device.driver.parse_address(noted))
+            except ValueError as error:
+                problem = error
+                continue
+            memory.set(key, None)
+            memory.set(NOTE + address, address, owed=_owed(noted))
+            if address not in running:
+                log.warning("%s: %s may be left set by a pulse, so it is cleared now", device.name, noted)
+                yield Pulse(unit, device, address)
+            break
+        else:
+            name = devices[0].name
+            log.error("%s: %s may be left set by a pulse, and cannot be cleared: %s", name, noted, problem)
+
+
+class RecentClears:
+    """A device that shows writes late would have a bit set again by the next read-and-write of its word."""
+
+    def __init__(self) -> None:
+        self._clears: list[tuple[Write, float]] = []
+
+    def note(self, batch: Sequence[Write], are_clears: bool, now: float) -> None:
+        self._clears = [
+            (clear, until)
+            for clear, until in self._clears
+            if now < until and not any(write.touches(clear) for write in batch)
+        ] + [(write, now + SHOWS_WITHIN) for write in batch if are_clears]
+
+    def kept_by(self, batch: Sequence[Write], device: Device, now: float) -> Sequence[Write]:
+        """The batch, made to write those bits as cleared whatever it reads."""
+        for clear, until in self._clears:
+            if now < until and not any(write.touches(clear) for write in batch):
+                batch = [
+                    write.along_with(clear)
+                    if write.same_cells(clear) and device.driver.rewrites(write)
+                    else write
+                    for write in batch
+                ]
+        return batch
+
+
+def _owed(address: str) -> str:
+    return f"clear {address}, the bit of a pulse"
+
+
+def _clearing(device: Device, address: str) -> Assignment:
+    """From the address alone, since the tag may be gone by now."""
+    place = device.driver.parse_address(address)
+    tag = Tag(address, place, codec_for(Shape("bool", place.area.width, place.bit)), writable=True)
+    return Assignment(tag, *tag.encode(False))
