@@ -16,6 +16,7 @@ from edge.config.outputs import objections, outputs_of, signal_objections, spark
 from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
 from edge.config.shards import assign
+from edge.config.signals import unfit_acks
 from edge.config.sources import Sources
 from edge.config.tag_table import TagTable
 from edge.protocols.device import Device
@@ -93,6 +94,8 @@ def load(
             devices[index] = replace(devices[index], unchangeable=reason, fingerprint=fingerprint)
         for caution in device.driver.cautions(device.tags.values(), neighbours):
             warn(device, *caution)
+        for message in unfit_acks(device):
+            warn(device, "records", message)
         for each in signal_objections(devices[index], settings) if settings else ():
             (error if each.fatal else warn)(device, each.key, each.message)
     if findings.errors or settings is None:

@@ -1,14 +1,22 @@
 """A device's `watchdog` and `records`, and what keeps them from working."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
+from typing import Any
 
 from edge.config.settings import DeviceSettings, RecordSettings
 from edge.config.tag_table import TagTable
 from edge.config.tags import DeviceRules, check_fits
-from edge.protocols.device import Record, Watchdog
+from edge.protocols.device import Device, Record, Watchdog
+from edge.protocols.driver import Driver
+from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
+from edge.protocols.values import Value
 from edge.suggestions import suggestion
+
+_FLOAT_WRAPS_AT = 32_767
 
 
 def signals_of(
@@ -22,7 +30,8 @@ def signals_of(
             fault("tags_file", f"{name} is to be written by the connector, but {table.doubted[str(name)]}")
     if given := settings.watchdog:
         try:
-            watchdog = Watchdog(_written(given.tag, tags, rules, ours), given.every, given.output)
+            tag = _written(given.tag, tags, rules, ours)
+            watchdog = Watchdog(tag, given.every, given.output, _counts(tag, rules.driver))
         except ValueError as error:
             fault("watchdog", f"watchdog: {error}")
     for each in settings.records:
@@ -38,9 +47,45 @@ def signals_of(
     return watchdog, records
 
 
+def unfit_acks(device: Device) -> Iterator[str]:
+    """Warnings and not errors, since the program may keep its trigger within what the device takes."""
+    for record in device.records:
+        for value in _extremes(record.trigger) if record.ack else ():
+            if record.ack and (reason := _refusal(device.driver, record.ack, value)):
+                yield (
+                    f"record {record.name}: the ack {record.ack.name} cannot hold every value of the trigger "
+                    f"{record.trigger.name}, since {reason}. Records stop while the trigger is beyond that"
+                )
+                break
+
+
+def _counts(tag: Tag, driver: Driver[Any]) -> range:
+    if tag.codec.type == "bool":
+        return range(2)
+    most = tag.codec.raw_range[1] if tag.codec.whole else _FLOAT_WRAPS_AT
+    first = max(0, math.ceil(tag.min or 0))
+    low, stop = first, math.floor(most if tag.max is None else min(most, tag.max)) + 1
+    while low < stop:  # a search for the first value that the driver refuses; `bisect` ends at 63 bits
+        middle = (low + stop) // 2
+        low, stop = (low, middle) if _refusal(driver, tag, middle) else (middle + 1, stop)
+    if len(list(islice(filter(tag.accepts, range(first, stop)), 2))) < 2:
+        raise ValueError(
+            f"{tag.name} has no room to count. It needs two whole numbers from 0 up that lie between its min "
+            "and max, are not among its null_values, and can be written to its address"
+        )
+    return range(first, stop)
+
+
+def _refusal(driver: Driver[Any], tag: Tag, value: Value) -> str | None:
+    write = Write(tag.address.area, tag.address.cell, *tag.codec.encode(value))
+    try:
+        driver.check_write(write)
+    except ValueError as error:
+        return str(error)
+    return None
+
+
 def _why_no_watchdog(tag: Tag, tags: Iterable[Tag], records: Iterable[Record]) -> str | None:
-    if tag.max is not None and tag.max < max(0, tag.min or 0) + 1:
-        return "has no room to count between its min and max"
     signals = (*(each for each in tags if each.pulse), *(record.trigger for record in records))
     other = next((each for each in signals if _share_memory(tag, each)), None)
     return f"shares memory with {other.name}, which is a pulse or a trigger" if other else None
@@ -65,11 +110,7 @@ def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, 
         *_extremes(trigger),
         *(set(ack.codec.shape.null_values) - set(trigger.codec.shape.null_values)),
     ):
-        try:
-            held = ack.encode(value)[1]
-        except ValueError:
-            held = None
-        if held != value:
+        if not ack.accepts(value):
             raise ValueError(
                 f"the ack {ack.name} cannot hold every value of the trigger {trigger.name}, such as "
                 f"{str(value).lower()}. Give both the same type"

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from edge.links.line import Timing
 from edge.links.link import Link
 from edge.protocols.driver import Action, Driver
 from edge.protocols.tag import Tag
-from edge.protocols.values import Order
+from edge.protocols.values import Order, Value
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +17,17 @@ class Watchdog:
     tag: Tag
     every: float
     output: str | None
+    counts: range
+    """The numbers that it goes through. A bool toggles instead."""
+
+    def after(self, value: Value | None) -> bool | int:
+        """What to write next if the PLC holds `value`. The tag and the driver accept it."""
+        if self.tag.codec.type == "bool":
+            return not value
+        first, stop = self.counts.start, self.counts.stop
+        start = int(value) + 1 if isinstance(value, int | float) and first <= value < stop else first
+        # Within `counts` the tag refuses only its null_values, so this search is short.
+        return next(filter(self.tag.accepts, chain(range(start, stop), self.counts)))
 
 
 @dataclass(frozen=True, slots=True, eq=False)

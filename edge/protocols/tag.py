@@ -57,6 +57,13 @@ class Tag:
         if self.writable and self.codec.type == "bool" and self.address.bit is None:
             raise ValueError(f"a writable bool would overwrite all of {self.address.text}: name its bit")
 
+    def accepts(self, value: Value) -> bool:
+        """Whether it can be written, and would read back the same."""
+        try:
+            return self.encode(value)[1] == value
+        except ValueError:
+            return False
+
     def encode(self, value: object) -> tuple[Write, Value]:
         """The write for a value, and the value that the device will then hold. Raises ValueError."""
         data, mask = self.codec.encode(value)

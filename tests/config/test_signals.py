@@ -5,6 +5,7 @@ import yaml
 
 from edge.config.load import load
 from edge.config.problems import ConfigError
+from tests.support.virtual import device_of
 
 TAGS = [
     {"name": "count", "address": "DT0"},
@@ -43,6 +44,15 @@ def tag(**keys):
         ({"watchdog": {"tag": "flag", "every": "1s", "output": "cloud"}}, "cloud"),
         (record() | {"watchdog": {"tag": "part_of_count"}}, "which is a pulse or a trigger"),
         (tag(min=3, max=3) | {"watchdog": {"tag": "t"}}, "no room to count"),
+        (tag(max=1, null_values=[0, 1]) | {"watchdog": {"tag": "t"}}, "t has no room to count"),
+        (tag(max=2, null_values=[0, 1]) | {"watchdog": {"tag": "t"}}, "no room to count"),
+        (tag(min=0.5, max=1.5) | {"watchdog": {"tag": "t"}}, "no room to count"),
+        (tag(min=65535) | {"watchdog": {"tag": "t"}}, "no room to count"),
+        (tag(type="int16", min=-9, max=-1) | {"watchdog": {"tag": "t"}}, "no room to count"),
+        (
+            tag(address="AO6.0", min=4095) | {"protocol": "savenet", "watchdog": {"tag": "t"}},
+            "no room to count",
+        ),
         (tag(writable=True, pulse="1s"), "only a writable bool can have a pulse"),
         (tag(address="R0", pulse="1s"), "only a writable bool can have a pulse"),
         (tag(bits="12-16"), "only the bits 0 to 15"),
@@ -58,3 +68,41 @@ def test_what_cannot_work_is_refused(tmp_path, keys, words):
     )
     with pytest.raises(ConfigError, match=words):
         load(path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "held", "expected"),
+    [
+        ({"address": "R0"}, None, [True, False, True]),
+        ({}, 65534, [65535, 0, 1]),
+        ({}, None, [0, 1, 2]),
+        ({"type": "int16"}, -5, [0, 1, 2]),
+        ({"type": "uint64"}, 2**64 - 2, [2**64 - 1, 0, 1]),
+        ({"type": "float32"}, 32766.5, [32767, 0, 1]),
+        ({"bits": "4-5"}, 2, [3, 0, 1]),
+        ({"min": 1, "max": 3}, 9, [1, 2, 3, 1]),
+        ({"max": 3, "null_values": [0, 3]}, 1, [2, 1, 2]),
+        ({"type": "bcd16", "null_values": [0x9999]}, 9997, [9998, 0, 1]),
+        ({"address": "AO6.0"}, 4094, [4095, 0, 1]),
+        ({"address": "AO6.0"}, 5000, [0, 1]),
+        ({"address": "70Ch", "bits": "8-15"}, 14, [15, 0, 1]),
+    ],
+)
+def test_a_watchdog_counts_through_what_its_tag_and_its_driver_accept(keys, held, expected):
+    protocol = "savenet" if keys.get("address") in ("AO6.0", "70Ch") else "mewtocol"
+    watchdog = device_of(tag(**keys)["tags"], protocol=protocol, watchdog={"tag": "t"}).watchdog
+    written = [held := watchdog.after(held) for _ in expected]
+    assert list(map(repr, written)) == list(map(repr, expected))
+
+
+@pytest.mark.parametrize(("trigger", "warned"), [({}, True), ({"bits": "0-11"}, False)])
+def test_an_ack_whose_address_cannot_hold_the_trigger_is_warned_of(tmp_path, trigger, warned):
+    tags = [{"name": "count", "address": "CNT2.1"} | trigger, {"name": "ack", "address": "AO6.0"}]
+    device = {"name": "d", "protocol": "savenet", "link": "tcp://127.0.0.1:1", "tags": tags}
+    device |= record(tags=["count"])
+    (path := tmp_path / "c.yaml").write_text(
+        yaml.safe_dump({"node": "n", "mqtt": {"url": "mqtt://127.0.0.1"}, "devices": [device]})
+    )
+    words = "the ack ack cannot hold every value of the trigger count, since AO6.0 takes a raw value from 0"
+    for config in (first := load(path), load(path, running=first)):
+        assert [words in each.message for each in config.warnings] == [True] * warned
