@@ -39,7 +39,7 @@ class Presence(Enum):
     """Whether a unit, and so each of its devices, is there. `edge.polling.presence` has the transitions."""
 
     UNKNOWN = auto()
-    """No try has ended yet."""
+    """It has neither answered nor missed two tries yet."""
     ONLINE = auto()
     DOUBTED = auto()
     """One try went unanswered, but it is still called online."""
@@ -74,9 +74,7 @@ class DeviceState:
     @property
     def awaits_first_scan(self) -> bool:
         """At the start, and after a reload has changed a device that is online."""
-        return self.presence is Presence.UNKNOWN or (
-            self.online and bool(self.device.tags) and not self.values
-        )
+        return not self.values if self.device.tags else self.presence is Presence.UNKNOWN
 
     def time_of(self, name: str) -> int | None:
         return self.read_at.get(name) or self.read_at.get(self.device.rate_of(self.device.tags[name]))

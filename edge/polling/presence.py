@@ -9,13 +9,6 @@ LONGEST_PAUSE = 5.0
 LINK_SHARE = 16
 """What goes unanswered gets at most one part in this many of a link that others are using."""
 
-_AFTER_A_MISS = {
-    Presence.UNKNOWN: Presence.OFFLINE,
-    Presence.ONLINE: Presence.DOUBTED,
-    Presence.DOUBTED: Presence.OFFLINE,
-    Presence.OFFLINE: Presence.OFFLINE,
-}
-
 
 def doubling(tries: int) -> float:
     return 2.0 ** min(tries - 1, 20)
@@ -47,8 +40,11 @@ class PresenceTracker:
 
     def missed(self, now: float, cost: float) -> None:
         """`cost` is the time that the try took from other units that are online, if there are any."""
-        self.state, self.misses = _AFTER_A_MISS[self.state], self.misses + 1
+        self.misses += 1
         pause = min(self.first_pause * doubling(self.misses), LONGEST_PAUSE)
-        if self.state is Presence.OFFLINE:
+        if self.misses > 1:
+            self.state = Presence.OFFLINE
             pause = max(pause, cost * min(2 * doubling(self.misses), LINK_SHARE))
+        elif self.state is Presence.ONLINE:
+            self.state = Presence.DOUBTED
         self.resume_at = now + pause

@@ -250,8 +250,10 @@ async def test_hours_of_errors_neither_flood_the_log_nor_leave_tasks(caplog):
     ):
         async with polling(device_of([A], scan="100ms")) as rig:
             rig.unplugged = True
+            await sleep(1)
+            tasks = asyncio.all_tasks()
             await sleep(3 * 3600)
-            assert len(asyncio.all_tasks()) == 2
+            assert asyncio.all_tasks() == tasks
             assert not rig.worker.stuck
     assert len(caplog.records) <= 3 * 12 + 2
     assert len(rig.messages) == 1

@@ -72,5 +72,7 @@ async def test_one_lost_scan_does_not_stop_it():
     ) as rig:
         await sleep(29)
         rig.swallow = lambda request: b"#RD" in request
-        await sleep(6)
+        await sleep(2)
+        rig.swallow = lambda request: False
+        await sleep(2)
         assert len(set(await seen(rig, "DT0", 10))) == 10

@@ -18,7 +18,7 @@ from edge.outputs.formats.sparkplug.history import History, contents
 from edge.outputs.formats.sparkplug.host import HostWindow
 from edge.outputs.formats.sparkplug.metrics import DeviceMetrics
 from edge.outputs.formats.sparkplug.notices import Notices
-from edge.state import DeviceState, Presence
+from edge.state import DeviceState
 from edge.units import now_ms
 from topics.messages import Values
 from topics.sparkplug import names
