@@ -2,7 +2,8 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -95,6 +96,7 @@ class Line:
         changes: bool = False,
         follow_up: bool = False,
         numbered: bool = False,
+        before_send: Callable[[], object] | None = None,
     ) -> T:
         """Send a request and return its parsed reply.
 
@@ -102,12 +104,13 @@ class Line:
         or NotForMe. A frame that `changes` the device is sent again only if the device said that it was
         too busy to act. A `follow_up` continues an exchange, so it is never sent again or on a new
         connection. If replies are `numbered`, `parse` can tell ours from any other, so further frames before
-        or behind it do no harm. Each further try is a new turn.
+        or behind it do no harm. Each further try is a new turn. `before_send` is called at each try,
+        when no other work can come before the frame any more, and may raise DeviceError to hold it back.
         """
         busy, lost = (0, 0) if follow_up else (_BUSY_RETRIES, 0 if changes else self._timing.retries)
         while True:
             try:
-                return await self._exchange(request, length, parse, changes, follow_up, numbered)
+                return await self._exchange(request, length, parse, changes, follow_up, numbered, before_send)
             except Refused as refusal:
                 if not (refusal.busy and busy) or (changes and (refusal.uncertain or not self.may_resend)):
                     raise
@@ -136,11 +139,19 @@ class Line:
         self.turn.release()
         await asyncio.sleep(seconds)
 
-    async def prepare_to_change(self) -> None:
-        """Before a frame that an interrupt must hold back, though it does not count as a change."""
-        if self.interrupt:
-            await first_of(self.interrupt.wait(), self._wait_for_link())
-            self._raise_if_interrupted()
+    @contextmanager
+    def uncounted(self) -> Iterator[None]:
+        """For changing frames that are no part of the command, and so must not affect its result."""
+        counts = self.confirmed, self.unsure
+        try:
+            yield
+        finally:
+            self.confirmed, self.unsure = counts
+
+    def check_may_change(self) -> None:
+        """Raise whatever would hold back a changing frame now."""
+        self._raise_if_interrupted()
+        self._check_change()
 
     def _raise_if_interrupted(self) -> None:
         if self.interrupt and self.interrupt.is_set():
@@ -181,6 +192,7 @@ class Line:
         changes: bool,
         follow_up: bool,
         numbered: bool,
+        before_send: Callable[[], object] | None,
     ) -> T:
         channel, timing, turn = self.channel, self._timing, self.turn
         if changes:
@@ -197,7 +209,9 @@ class Line:
             self._raise_if_interrupted()
         if changes:
             self._check_change()
-            self.unsure += 1
+        if before_send:
+            before_send()
+        self.unsure += changes
         began = self._clock()
         try:
             deadline = channel.send(request, timing.timeout, at_once=changes)

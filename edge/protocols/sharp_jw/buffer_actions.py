@@ -132,7 +132,7 @@ class BufferActions:
 
         async def run(line: Line) -> dict[str, Any]:
             check_usable(ring, await self._station.ask(line, buffer_frames.read_ring_info(ring.number)))
-            (free,) = await self._station.change(line, request)
+            free = await self._station.change(line, request)
             return {"records": len(arguments.records), "free_bytes": free}
 
         return run
@@ -141,7 +141,7 @@ class BufferActions:
         ring, place = self._ring(arguments), self._ring_place(arguments)
         pointers = arguments.write_pointer, arguments.read_pointer
 
-        async def run(line: Line) -> None:
+        async def send(line: Line) -> None:
             found = await self._station.ask(line, buffer_frames.read_ring_info(ring.number))
             kind = Kind(found.kind & 0x7F)  # bit 7 marks wrong settings, which this may mend
             if kind is Kind.UNDEFINED:
@@ -155,9 +155,9 @@ class BufferActions:
                 raise Refused(f"a pointer lies outside the ring's {size} bytes")
             wanted = RingDescriptor(kind, file, start, size, *pointers, ring.direction)
             await ring_mark.forget(line.memory, ring)
-            await self._station.change(line, buffer_frames.write_ring_info(ring.number, wanted))
+            await self._station.ask(line, buffer_frames.write_ring_info(ring.number, wanted), changes=True)
 
-        return run
+        return lambda line: self._station.with_permit(line, lambda: send(line))
 
     def _ring_place(self, arguments: ResetRing) -> tuple[int, int, int] | None:
         if arguments.address is None and arguments.size is None:

@@ -42,12 +42,13 @@ def clock_actions(station: Station) -> list[Action]:
         if given is None and (fault := unknown_zone()):
             raise ValueError(fault)
 
-        async def run(line: Line) -> dict[str, Any]:
+        async def send(line: Line) -> dict[str, Any]:
             moment = given or local_now()
-            await station.change(line, *_requests(moment, ClockControl[arguments.control.upper()]))
+            for request in _requests(moment, ClockControl[arguments.control.upper()]):
+                await station.ask(line, request, changes=True)
             return {"time": moment.isoformat(timespec="seconds")}
 
-        return run
+        return lambda line: station.with_permit(line, lambda: send(line))
 
     return [
         Action("read_clock", "Read the PLC's date and time", lambda _: read_clock, changes=False),

@@ -146,13 +146,17 @@ source_port: 3001             # any port that is free on this computer
         area = write.area
         assert isinstance(area, Segment)
         assert area.max_write, "system memory is written only by a restore"
-        if write.mask is not None and not self.rewrites(write):
-            bit = _ONE_BIT.index(write.mask)
-            request = frames.write_relay(area.place[0], write.cell, bit, bool(write.data[0] >> bit & 1))
-        else:
-            write = await self.unmasked(line, write)
-            request = frames.write(area.writer, area.place, write.cell, write.data)
-        await self._station.change(line, request)
+
+        async def send() -> None:
+            if write.mask is not None and not self.rewrites(write):
+                bit = _ONE_BIT.index(write.mask)
+                request = frames.write_relay(area.place[0], write.cell, bit, bool(write.data[0] >> bit & 1))
+            else:
+                whole = await self.unmasked(line, write)
+                request = frames.write(area.writer, area.place, whole.cell, whole.data)
+            await self._station.ask(line, request, changes=True)
+
+        await self._station.with_permit(line, send)
 
     async def status(self, line: Line) -> Status:
         return _STATUSES[await self._station.ask(line, frames.read_run_state())]

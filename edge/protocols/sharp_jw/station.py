@@ -2,9 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
 
 from edge.links.errors import DeviceError, ReadOnly, Refused
 from edge.links.line import Line
@@ -17,7 +18,9 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 _DEBT = "sharp.permit"
-_DISK_PATIENCE = 2.0  # the link is held meanwhile, and a stop may be waiting for it
+_DISK_PATIENCE = 2.0
+_LINK_PATIENCE = 0.2
+"""How long the disk may hold up the link, or the clear of a pulse."""
 
 
 class Debt(NamedTuple):
@@ -30,35 +33,65 @@ class Debt(NamedTuple):
         return f"set the write-permit mode back from {self.raised:d} to {self.found:d}"
 
 
+@dataclass(slots=True)
+class _Note:
+    """A unit's debt while work on its mode is under way. Several tasks can be in the middle of such work."""
+
+    owed: Debt | None
+    """By the frames that were sent so far. The memory may hold a debt for a frame that is yet to go."""
+    users: int = 0
+
+
+_open_notes: dict[
+    UnitMemory, _Note
+] = {}  # not in a Station, since a unit has several and reloads replace them
+
+
 class Station:
-    """The mode is raised only once the debt is on the disk, so that no outage or kill leaves it raised."""
+    """The mode is raised only once the debt is on the disk, so that no outage or kill leaves it raised.
+
+    The exception is the clear of a pulse: a bit that stays set is worse than a mode that stays raised.
+    """
 
     def __init__(self, header: bytes, name: str) -> None:
         self._header = header
         self._name = name
 
     async def ask(
-        self, line: Line, request: Request[T], *, changes: bool = False, follow_up: bool = False
+        self,
+        line: Line,
+        request: Request[T],
+        *,
+        changes: bool = False,
+        follow_up: bool = False,
+        before_send: Callable[[], object] | None = None,
     ) -> T:
         frame = request.frame(self._header)
-        return await line.ask(frame, request.length, request.parse, changes=changes, follow_up=follow_up)
+        return await line.ask(
+            frame,
+            request.length,
+            request.parse,
+            changes=changes,
+            follow_up=follow_up,
+            before_send=before_send,
+        )
 
-    async def change(self, line: Line, *requests: Request[Any]) -> list[Any]:
-        """Send requests that need mode 1, raising it for them only if the module says that it must be.
+    async def change(self, line: Line, request: Request[T]) -> T:
+        """Send a request that needs mode 1, and that is made of nothing that can go out of date."""
+        return await self.with_permit(line, lambda: self.ask(line, request, changes=True))
+
+    async def with_permit(self, line: Line, work: Callable[[], Awaitable[T]]) -> T:
+        """If the module says that the work needs mode 1, raise the mode and do all of the work again.
 
         Trying first means that a command which is read-only or has expired never touches the mode.
         """
-        answers = []
-        async with AsyncExitStack() as stack:
-            for request in requests:
-                try:
-                    answers.append(await self.ask(line, request, changes=True))
-                except ResultError as refusal:
-                    if refusal.code != Result.PERMIT:
-                        raise
-                    await stack.enter_async_context(self._raised(line, Debt(Permit.DATA, Permit.NOTHING)))
-                    answers.append(await self.ask(line, request, changes=True))
-        return answers
+        try:
+            return await work()
+        except ResultError as refusal:
+            if refusal.code != Result.PERMIT:
+                raise
+        async with self._raised(line, Debt(Permit.DATA, Permit.NOTHING)):
+            return await work()
 
     @asynccontextmanager
     async def permitting_everything(self, line: Line) -> AsyncIterator[None]:
@@ -74,36 +107,52 @@ class Station:
 
     async def settle(self, line: Line) -> None:
         """Put back a mode that could not be put back at the time, unless someone has changed it since."""
-        if (debt := _debt(line.memory)) is None:
+        if _debt(line.memory) is None:
             return
-        if await self.ask(line, frames.read_permit()) is debt.raised:
+        with _open_note(line.memory) as note:
+            mode = await self.ask(line, frames.read_permit())
+            if note.users > 1:  # a write may still need the mode, and puts it back itself
+                return
+            if (debt := note.owed) and mode is debt.raised:
+                await self._put_back(line, debt)
+                log.info("%s is back in write-permit mode %d", self._name, debt.found)
+            note.owed = None
+
+    @asynccontextmanager
+    async def _raised(self, line: Line, debt: Debt) -> AsyncIterator[None]:
+        sent = False
+
+        def raising() -> None:
+            nonlocal sent
+            line.check_may_change()
+            sent, note.owed = True, debt  # it may act though its reply is lost
+
+        with _open_note(line.memory) as note:
+            await _secure(line, debt)
+            try:
+                await self.ask(line, frames.write_permit(debt.raised), before_send=raising)
+                yield
+            finally:
+                try:
+                    if sent:
+                        await self._put_back(line, debt)
+                        note.owed = None
+                except DeviceError as error:  # which must not hide what became of the write
+                    log.warning(
+                        "%s may be left in write-permit mode %d, not %d: %s", self._name, *debt, error
+                    )
+
+    async def _put_back(self, line: Line, debt: Debt) -> None:
+        """Neither an interrupt nor the command's deadline holds this back."""
+
+        def check() -> None:
             if line.read_only:
                 raise ReadOnly(
                     f"an interrupted write left the write-permit mode at {debt.raised:d}. "
                     f"It is set back to {debt.found:d} when read_only is switched off"
                 )
-            await self.ask(line, frames.write_permit(debt.found))
-            log.info("%s is back in write-permit mode %d", self._name, debt.found)
-        _owe(line.memory, None)
 
-    @asynccontextmanager
-    async def _raised(self, line: Line, debt: Debt) -> AsyncIterator[None]:
-        before = _debt(line.memory)
-        await _secure(line.memory, debt)
-        try:
-            await line.prepare_to_change()
-        except DeviceError:
-            _owe(line.memory, before)
-            raise
-        try:
-            await self.ask(line, frames.write_permit(debt.raised))  # it may act though its reply is lost
-            yield
-        finally:
-            try:
-                await self.ask(line.afresh(), frames.write_permit(debt.found))  # after an interrupt too
-                _owe(line.memory, None)
-            except DeviceError as error:  # which must not hide what became of the write
-                log.warning("%s may be left in write-permit mode %d, not %d: %s", self._name, *debt, error)
+        await self.ask(line.afresh(), frames.write_permit(debt.found), before_send=check)
 
 
 def _debt(memory: UnitMemory) -> Debt | None:
@@ -115,18 +164,33 @@ def _owe(memory: UnitMemory, debt: Debt | None) -> None:
     memory.set(_DEBT, debt and list(map(int, debt)), owed=str(debt))
 
 
-async def _secure(memory: UnitMemory, debt: Debt) -> None:
-    """Put the debt on the disk, or leave the memory as it was and refuse."""
-    before = _debt(memory)
-    _owe(memory, debt)
+@contextmanager
+def _open_note(memory: UnitMemory) -> Iterator[_Note]:
+    """Only the last task to leave may take the debt out of the memory, since the others rely on it."""
+    note = _open_notes.setdefault(memory, _Note(_debt(memory)))
+    note.users += 1
     try:
-        async with asyncio.timeout(_DISK_PATIENCE):
-            await memory.keep(_DEBT, memory.get(_DEBT), owed=str(debt))
-    except BaseException as error:
-        _owe(memory, before)
-        if not isinstance(error, NotKept | TimeoutError):
-            raise
-        raise Refused(
-            "the write-permit mode was not raised, because the connector could not record that in data_dir "
-            f"({str(error) or 'the disk is too slow'})"
-        ) from None
+        yield note
+    finally:
+        note.users -= 1
+        if not note.users:
+            _owe(memory, _open_notes.pop(memory).owed)
+
+
+async def _secure(line: Line, debt: Debt) -> None:
+    """Put the debt on the disk. If that fails, refuse all but a clear."""
+    _owe(line.memory, debt)
+    release = asyncio.get_running_loop().call_later(_LINK_PATIENCE, line.turn.release)
+    if line.is_clearing:
+        release.cancel()
+    try:
+        async with asyncio.timeout(_LINK_PATIENCE if line.is_clearing else _DISK_PATIENCE):
+            await line.memory.keep(_DEBT, line.memory.get(_DEBT), owed=str(debt))
+    except (NotKept, TimeoutError) as error:
+        if not line.is_clearing:
+            raise Refused(
+                "the write-permit mode was not raised, because the connector could not record that in "
+                f"data_dir ({str(error) or 'the disk is too slow'})"
+            ) from None
+    finally:
+        release.cancel()

@@ -1,16 +1,20 @@
 import asyncio
+from datetime import datetime
 
 import pytest
 
 from edge.links.channel import Channel
 from edge.links.errors import Expired, NoReply, ReadOnly, Refused
 from edge.links.line import Line, Timing
-from edge.protocols.sharp_jw import station
+from edge.protocols.memory import Write
+from edge.protocols.sharp_jw import clock, station
 from edge.protocols.sharp_jw.frames import Permit
+from edge.tasks import cancel
 from edge.unit_memory import Fact
 from tests.protocols.disk import Disk
+from tests.protocols.shared_link import SharedLink, lose_reply
 from tests.protocols.sharp_jw.wire import commands, reply, texts
-from tests.support.bench import bench
+from tests.support.bench import bench, make_driver
 from tests.support.virtual import device_of, polling, virtual_time
 
 DEBT = Fact([1, 0], "set the write-permit mode back from 1 to 0")
@@ -146,3 +150,79 @@ async def test_under_read_only_the_mode_is_left_and_the_debt_shows_until_it_is_v
         plc.permit = Permit.NOTHING
         await asyncio.sleep(2)
         assert state.memory.facts == {} and "f9" not in commands(rig.requests)
+
+
+def at_the_raise(plc, act):
+    async def intercept(request, replies):
+        if texts([request]) == ["f9 01"]:
+            act()
+        return replies
+
+    plc.server.intercept = intercept
+
+
+@pytest.mark.parametrize("fault", ["full", "slow"])
+async def test_a_pulse_is_cleared_though_the_disk_does_not_take_the_debt(plc, monkeypatch, fault):
+    monkeypatch.setattr(station, "_DISK_PATIENCE", None)
+    Disk(plc.line, fault)
+    plc.line.is_clearing, plc.simulator.files[0][0x800], owed = True, 1, []
+    at_the_raise(plc, lambda: owed.append(dict(plc.line.memory.facts)))
+    await asyncio.wait_for(plc.write("09000.0", False), 5)
+    assert (plc.simulator.files[0][0x800], plc.simulator.permit) == (0, Permit.NOTHING)
+    assert (owed, plc.line.memory.facts) == ([{"sharp.permit": DEBT}], {})
+
+
+async def test_a_byte_is_read_again_after_the_mode_is_raised(plc):
+    at_the_raise(plc, lambda: plc.simulator.files[0].__setitem__(0x800, 0x80))
+    place = plc.driver.parse_address("09000")
+    await plc.driver.write(plc.line, [Write(place.area, place.cell, b"\x05", b"\x0f")])
+    assert (plc.simulator.files[0][0x800], commands(plc.sent)) == (0x85, "24 34 f9 24 34 f9")
+
+
+async def test_the_clock_is_set_to_the_time_after_the_mode_is_raised(plc, monkeypatch):
+    now = [datetime.fromisoformat("2026-03-01T08:30:00")]
+    monkeypatch.setattr(clock, "local_now", lambda: now[-1])
+    at_the_raise(plc, lambda: now.append(now[0].replace(second=2)))
+    assert await plc.act("set_clock") == {"time": "2026-03-01T08:30:02"}
+
+
+@pytest.mark.parametrize("other", ["settle", "write"])
+async def test_other_work_after_an_unanswered_raise_leaves_the_debt(impatient, other):
+    plc, owed = impatient, []
+
+    async def come_in():
+        plc.simulator.permit = Permit.NOTHING  # as if the raise had not arrived
+        await (plc.write("09001", 1) if other == "write" else make_driver("sharp-jw").settle(plc.line))
+        at_the_raise(plc, lambda: owed.append(dict(plc.line.memory.facts)))
+
+    SharedLink(plc, come_in)
+    lose_reply(plc, 2)
+    await plc.write("09000", 5)
+    assert (owed, plc.line.memory.facts) == ([{"sharp.permit": DEBT}], {})
+    assert (plc.simulator.files[0][0x800], plc.simulator.permit) == (5, Permit.NOTHING)
+
+
+async def test_the_link_is_released_while_a_write_waits_for_a_slow_disk(plc, monkeypatch):
+    monkeypatch.setattr(station, "_DISK_PATIENCE", None)
+    Disk(plc.line, "slow")
+    link = SharedLink(plc)
+    writing = asyncio.create_task(plc.write("09000", 5))
+    await asyncio.wait_for(link.released.wait(), 5)
+    await cancel(writing)
+    assert plc.line.memory.facts == {}
+
+
+@pytest.mark.parametrize(
+    ("frames", "sent", "facts"),
+    [(1, "34", {}), (2, "34 f9", {"sharp.permit": DEBT})],
+    ids=["before", "after"],
+)
+async def test_read_only_holds_back_a_change_of_the_mode_in_the_middle_of_a_write(plc, frames, sent, facts):
+    async def reload(request, replies):
+        plc.line.read_only = len(plc.sent) >= frames
+        return replies
+
+    plc.server.intercept = reload
+    with pytest.raises(ReadOnly):
+        await plc.write("09000", 5)
+    assert (commands(plc.sent), plc.line.memory.facts) == (sent, facts)
