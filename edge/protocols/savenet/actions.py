@@ -61,7 +61,10 @@ class Controls:
         self._health = health
         self._ours = ours
         self._halt = halt
-        self.autostart = Autostart(gateway, halt, self.start)
+        self.autostart: Autostart | None = None
+        """The gateway's, which may be another device's. One-off commands have none, and so start nothing."""
+        self.healths = [health]
+        """Of all the devices on the gateway."""
 
     def actions(self) -> Sequence[Action]:
         return (
@@ -82,33 +85,39 @@ class Controls:
         )
 
     async def start(self, line: Line) -> None:
-        gateway, ours = self._gateway, self._ours
+        gateway, ours, halt = self._gateway, self._ours, self._halt.latest(line)
+
+        def prepare() -> None:
+            self._halt.check_none_since(line, halt)
+            self._forget_health()
+
         running = await gateway.word(line, layout.SCAN_FLAG)
         theirs = await Setup.of_gateway(gateway, line)
         if not (ours.terminals or theirs.terminals):
             raise Refused(
                 "the gateway's terminal map is empty: add `terminals` to the device's configuration"
             )
-        self._health.forget()
+        prepare()
         if ours.terminals and ours.terminals != theirs.terminals:
             if running:  # a map written now would read back as ours while the bus went on with the old one
                 raise Refused("the scan is running with another terminal map: stop it first")
-            await gateway.ask(line, frames.write(layout.MAP.start, to_cells(layout.pack_map(ours.terminals))))
+            cells = to_cells(layout.pack_map(ours.terminals))
+            await gateway.ask(line, frames.write(layout.MAP.start, cells), prepare)
             await self._verify_map(line)
         if ours.watches and ours.watches != theirs.watches:
             # The latches follow the watches in memory. What they caught under other watches means nothing.
             cells = to_cells(ours.watches) + bytes(2 * len(layout.LATCHES))
-            await gateway.ask(line, frames.write(layout.WATCHES.start, cells))
+            await gateway.ask(line, frames.write(layout.WATCHES.start, cells), prepare)
         if not running:
-            await gateway.ask(line, frames.scan(True))
+            await self._halt.start(line, prepare)
         self._halt.lift(line)
 
     async def stop(self, line: Line) -> None:
-        self._health.forget()
+        self._forget_health()
         await self._halt.stop(line)
 
     async def reset(self, line: Line) -> None:
-        self._health.forget()
+        self._forget_health()
         await self._halt.reset(line)
 
     async def before_write(self, line: Line, words: Iterable[int]) -> None:
@@ -116,7 +125,8 @@ class Controls:
 
         One that it has not mapped may be written: that is how outputs are made ready before a start.
         """
-        await self.autostart.before_write(line)
+        if self.autostart:
+            await self.autostart.before_write(line)
         points = [POINTS[word] for word in words if word in POINTS]
         if not points:
             return
@@ -124,6 +134,10 @@ class Controls:
         for point in points:
             if point.terminal in theirs.terminals and (reason := self._ours.disagreement(theirs, point)):
                 raise Refused(reason)
+
+    def _forget_health(self) -> None:
+        for health in self.healths:
+            health.forget()
 
     async def _verify_map(self, line: Line) -> None:
         if layout.unpack_map(await self._gateway.words(line, layout.MAP)) != self._ours.terminals:

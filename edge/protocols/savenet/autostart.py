@@ -2,13 +2,12 @@
 
 import logging
 from collections.abc import Awaitable, Callable
-from copy import copy
 
 from edge.links.errors import BadReply, NoReply, Refused
 from edge.links.line import Line
 from edge.protocols.savenet import layout
 from edge.protocols.savenet.gateway import Gateway
-from edge.protocols.savenet.halt import Halt
+from edge.protocols.savenet.halt import Halt, Halted
 
 log = logging.getLogger(__name__)
 
@@ -18,13 +17,10 @@ class Autostart:
         self._gateway = gateway
         self._halt = halt
         self._start = start
-        self._armed = False
-        """Only a connector that may change the device calls `begin`, so one-off commands start nothing."""
         self._halt_logged = False
 
     async def begin(self, line: Line) -> None:
-        self._armed = True
-        if not self._halt.holds(line):
+        if not self._halt.latest(line):
             self._halt_logged = False
             await self._look(line)
         elif not self._halt_logged:
@@ -36,17 +32,21 @@ class Autostart:
     async def before_write(self, line: Line) -> None:
         """A connection that a power cut has ended looks open until it is used, so `begin` may not have run.
 
-        An output that was written now would keep the gateway from ever being started.
+        An output that was written now would keep the gateway from ever being started. A clear switches no
+        output on, and is made under `read_only` too, so it starts nothing.
         """
-        if self._armed and not self._halt.holds(line):
-            await self._look(copy(line))  # with counts of its own: these frames are no part of the command
+        if not (line.is_clearing or self._halt.latest(line)):
+            with line.uncounted():
+                await self._look(line)
 
     async def _look(self, line: Line) -> None:
-        if not await self._is_as_after_power_up(line):
+        if not await self._is_as_after_power_up(line) or self._halt.latest(line):
             return
         name, unsure = self._gateway.name, line.unsure
         try:
             await self._start(line)
+        except Halted:
+            return
         except Refused as refusal:
             raise Refused(f"autostart failed: {refusal}") from None
         except (NoReply, BadReply):

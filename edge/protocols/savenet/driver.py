@@ -11,6 +11,7 @@ from edge.protocols.memory import Address, Area, Block, Write
 from edge.protocols.savenet import frames, layout
 from edge.protocols.savenet.actions import Controls
 from edge.protocols.savenet.address import AddressSpace, check_value, check_writable, word_at
+from edge.protocols.savenet.autostart import Autostart
 from edge.protocols.savenet.gateway import Gateway
 from edge.protocols.savenet.halt import Halt
 from edge.protocols.savenet.health import Health, Setup, firmware
@@ -44,8 +45,9 @@ class SavenetDriver(Driver[SavenetOptions]):
         self._space = AddressSpace(options.terminals, self._gateway.coding)
         ours = Setup(options.terminals, self._watch_table(options.watches))
         self._health = Health(self._gateway, ours)
-        halt = Halt(self._gateway, options.autostart)
-        self._controls = Controls(self._gateway, self._space, self._health, ours, halt)
+        self._halt = Halt(self._gateway, options.autostart)
+        self._controls = Controls(self._gateway, self._space, self._health, ours, self._halt)
+        self._autostart = Autostart(self._gateway, self._halt, self._controls.start)
 
     def parse_address(self, text: str) -> Address:
         address = self._space.parse(text)
@@ -61,6 +63,14 @@ class SavenetDriver(Driver[SavenetOptions]):
         word, watches = word_at(tag.address.area, tag.address.cell), self.options.watches
         if watches and word in layout.LATCHES[len(watches) :]:
             raise ValueError(f"{tag.address.text} has no entry in `watches`, whose first is CHG0")
+
+    def share_unit(self, drivers: Sequence[Driver[Any]]) -> None:
+        devices = [each for each in drivers if isinstance(each, SavenetDriver)]
+        starters = [each for each in devices if each.options.autostart]
+        starters.sort(key=lambda each: not each.options.terminals)
+        self._halt.autostart = bool(starters)
+        self._controls.autostart = starters[0]._autostart if starters else None
+        self._controls.healths = [each._health for each in devices]
 
     def locate(self, tags: Sequence[Tag]) -> Sequence[Address]:
         return [self._space.located(tag.address) for tag in tags]
@@ -102,7 +112,11 @@ class SavenetDriver(Driver[SavenetOptions]):
     async def begin(self, line: Line) -> None:
         self._health.forget()
         if self.options.autostart and not line.read_only:
+            self._controls.autostart = self._controls.autostart or self._autostart
             await self._controls.autostart.begin(line)
+
+    async def settle(self, line: Line) -> None:
+        await self._halt.settle(line)
 
     def actions(self) -> Sequence[Action]:
         return self._controls.actions()

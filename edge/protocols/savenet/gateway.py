@@ -1,5 +1,6 @@
 """Exchanges with a gateway, in words."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from edge.links.line import Line
@@ -14,12 +15,15 @@ class Gateway:
     name: str
     """For the log."""
 
-    async def ask(self, line: Line, request: Request) -> bytes:
+    async def ask(
+        self, line: Line, request: Request, before_send: Callable[[], object] | None = None
+    ) -> bytes:
         return await line.ask(
             self.coding.request(request),
             frame_length,
             lambda reply: self.coding.parse(request, reply),
             changes=request.changes,
+            before_send=before_send,
         )
 
     async def words(self, line: Line, words: range) -> tuple[int, ...]:

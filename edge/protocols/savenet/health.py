@@ -54,10 +54,8 @@ class Pulse:
         self._last: tuple[int, float] | None = None
         self._moved_after = -math.inf
         self.stalled = False
-
-    @property
-    def seen(self) -> bool:
-        return self._last is not None
+        self.has_gone_round = False
+        """Whether the bus has had the time to fetch every input since we first saw it run."""
 
     def proves_life(self, counter: int, now: float) -> bool:
         # A new count shows movement some time after the last look, however long ago that was.
@@ -83,11 +81,14 @@ class Health:
         self._theirs, self._read_at = Setup({}, ()), -math.inf
 
     async def status(self, line: Line) -> Status:
-        head = await self._look(line)
+        pulse = self._pulse
+        head = await self._look(line, pulse)
         if not head[layout.SCAN_FLAG]:
             self.forget()
         elif monotonic() - self._read_at >= _SETUP_LIFE:
             self._theirs, self._read_at = await Setup.of_gateway(self._gateway, line), monotonic()
+        if head[layout.SCAN_FLAG] and pulse is not self._pulse:  # other work made us forget meanwhile
+            return await self.status(line)
         flags = (head[layout.VERSION], head[layout.SCAN_FLAG], head[layout.ERROR_FLAGS])
         basis = (flags, head[layout.CONTROL :], self._pulse.stalled, self._theirs, len(self.guarded))
         if basis != self._verdict[0]:
@@ -99,13 +100,19 @@ class Health:
         self.guarded.add(word)
         return (await self.status(line)).faults.get(guard_of(word))
 
-    async def _look(self, line: Line) -> tuple[int, ...]:
+    async def _look(self, line: Line, pulse: Pulse) -> tuple[int, ...]:
         """Read the head of memory, and again for a while if the scan has yet to show that it moves."""
-        pulse = self._pulse
-        pauses = iter(_PROOF_PAUSES if pulse.seen else (_FIRST_ROUND, *_PROOF_PAUSES))
+        pauses = iter(_PROOF_PAUSES)
         while True:
             head = await self._gateway.words(line, _HEAD)
-            if not head[layout.SCAN_FLAG] or pulse.proves_life(head[layout.SCAN_COUNTER], monotonic()):
+            if not head[layout.SCAN_FLAG]:
+                return head
+            is_alive = pulse.proves_life(head[layout.SCAN_COUNTER], monotonic())
+            if not pulse.has_gone_round:
+                await line.pause(_FIRST_ROUND)
+                pulse.has_gone_round = True
+                continue
+            if is_alive:
                 return head
             if pulse.stalled or (pause := next(pauses, None)) is None:
                 pulse.stalled = True
