@@ -7,7 +7,7 @@ from edge.links.errors import BadReply, NoReply, Refused
 from edge.links.line import Line
 from edge.protocols.savenet import layout
 from edge.protocols.savenet.gateway import Gateway
-from edge.protocols.savenet.halt import Halt, Halted
+from edge.protocols.savenet.halt import Halt
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +45,9 @@ class Autostart:
         name, unsure = self._gateway.name, line.unsure
         try:
             await self._start(line)
-        except Halted:
-            return
         except Refused as refusal:
+            if self._halt.latest(line):  # it came in between, and a reset also wipes the map
+                return
             raise Refused(f"autostart failed: {refusal}") from None
         except (NoReply, BadReply):
             if line.unsure > unsure:

@@ -19,10 +19,6 @@ _STARTED = "savenet.started"
 _DISK_PATIENCE = 1.0
 
 
-class Halted(Refused):
-    """A stop or reset came in between the frames of a start."""
-
-
 class Halt:
     """Whatever the disk does, the frame is sent. A halt that got no answer counts, since it was wanted."""
 
@@ -37,7 +33,7 @@ class Halt:
 
     def check_none_since(self, line: Line, halt: int) -> None:
         if self.latest(line) > halt:
-            raise Halted("a stop or reset came while the scan was being started")
+            raise Refused("a stop or reset came while the scan was being started")
 
     async def start(self, line: Line, before_send: Callable[[], object]) -> None:
         """Send the frame that starts the scan. If its reply is lost, `settle` finds out what it did."""
