@@ -32,10 +32,6 @@ class CommandQueue:
         self._jobs: deque[Job] = deque()
         self._running: tuple[Job, Line] | None = None
 
-    @property
-    def busy(self) -> bool:
-        return self._running is not None
-
     def assign(self, devices: Devices) -> None:
         """A command that has changed something goes on as it began, unless `read_only` is set."""
         self._devices = devices

@@ -70,11 +70,11 @@ class PollingWorker(Worker[Poller]):
                 poller.refresh(tags)
 
     async def finish(self) -> None:
-        """Pulses are cut short rather than left set."""
+        """A write that is under way gets its answer. Pulses are cut short rather than left set."""
         self.assign({})
         for unit in self._units.values():
             unit.end_pulses_by(self._loop.time() + _LAST_PULSES)
-        while self._commands.busy or not all(unit.may_be_left for unit in self._units.values()):
+        while self._turns.is_writing or not all(unit.may_be_left for unit in self._units.values()):
             await asyncio.sleep(0.01)
 
     @property

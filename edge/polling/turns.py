@@ -9,7 +9,7 @@ from edge.links.channel import Channel
 from edge.links.errors import CalledOff, DeviceError, NoReply
 from edge.links.turn import Turn
 from edge.polling.presence import LINK_SHARE, SHORTEST_PAUSE, doubling
-from edge.polling.scheduler import Scheduler, Work
+from edge.polling.scheduler import Kind, Scheduler, Work
 
 
 class Turns:
@@ -26,6 +26,12 @@ class Turns:
         self._is_open = False
         self._timer: asyncio.TimerHandle | None = None
         self._loop = asyncio.get_running_loop()
+
+    @property
+    def is_writing(self) -> bool:
+        """Whether a command, a watchdog or a record is in the middle of a try."""
+        under_way = (work for work, claim in self.claims.items() if claim.under_way)
+        return any(work.kind is not Kind.CLEAR and not work.period for work in under_way)
 
     def open(self) -> None:
         self._is_open = True

@@ -42,9 +42,8 @@ class _Note:
     users: int = 0
 
 
-_open_notes: dict[
-    UnitMemory, _Note
-] = {}  # not in a Station, since a unit has several and reloads replace them
+_open_notes: dict[UnitMemory, _Note] = {}
+"""Not in a Station, since a unit can have several, and reloads replace them."""
 
 
 class Station:
@@ -114,7 +113,9 @@ class Station:
             if note.users > 1:  # a write may still need the mode, and puts it back itself
                 return
             if (debt := note.owed) and mode is debt.raised:
-                await self._put_back(line, debt)
+                await self.ask(
+                    line, frames.write_permit(debt.found), before_send=lambda: _may_settle(line, debt)
+                )
                 log.info("%s is back in write-permit mode %d", self._name, debt.found)
             note.owed = None
 
@@ -134,25 +135,21 @@ class Station:
                 yield
             finally:
                 try:
-                    if sent:
-                        await self._put_back(line, debt)
+                    if sent:  # neither an interrupt, a deadline nor a reload holds this back
+                        await self.ask(line.afresh(), frames.write_permit(debt.found))
                         note.owed = None
                 except DeviceError as error:  # which must not hide what became of the write
                     log.warning(
                         "%s may be left in write-permit mode %d, not %d: %s", self._name, *debt, error
                     )
 
-    async def _put_back(self, line: Line, debt: Debt) -> None:
-        """Neither an interrupt nor the command's deadline holds this back."""
 
-        def check() -> None:
-            if line.read_only:
-                raise ReadOnly(
-                    f"an interrupted write left the write-permit mode at {debt.raised:d}. "
-                    f"It is set back to {debt.found:d} when read_only is switched off"
-                )
-
-        await self.ask(line.afresh(), frames.write_permit(debt.found), before_send=check)
+def _may_settle(line: Line, debt: Debt) -> None:
+    if line.read_only:
+        raise ReadOnly(
+            f"an interrupted write left the write-permit mode at {debt.raised:d}. "
+            f"It is set back to {debt.found:d} when read_only is switched off"
+        )
 
 
 def _debt(memory: UnitMemory) -> Debt | None:
