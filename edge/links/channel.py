@@ -81,7 +81,7 @@ class Channel:
         """Return with the link open and silent, or raise LinkDown."""
         self.asked_at = self.clock()
         if link := self._next_link:
-            self._next_link = self._source_port = None
+            self._next_link = None
             await self.close()
             self._use(link)
         if self._requests == 1 and self._closes_after_reply is not False:
@@ -199,7 +199,7 @@ class Channel:
             raise LinkDown(self._down[1]) from None
 
     async def _dial(self, number: int) -> Port:
-        if self._source_port:
+        if self._source_port and not self.link.source_port:
             with suppress(SourcePortTaken):  # another port will do, if the device has let go of the old one
                 return await open_port(replace(self.link, source_port=self._source_port), number)
         port = await open_port(self.link, number)

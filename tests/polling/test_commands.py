@@ -104,3 +104,19 @@ async def test_a_command_for_an_offline_device_fails_and_sends_nothing():
         rig.silent = set()
         outcome = await rig.command("write", {"values": {"speed": 1}})
     assert (outcome.status, outcome.code, written(rig)) == ("failed", "offline", [])
+
+
+@virtual_time
+async def test_only_the_frame_of_a_written_tag_is_read_again_and_only_a_change_is_published():
+    async with polling(device_of([SPEED, WORDS], scan="1h", max_read=20, publish="always")) as rig:
+        await sleep(1)
+        rig.requests, rig.messages = [], []
+        for _ in range(2):
+            await rig.command("write", {"values": {"speed": 900}})
+            await sleep(1)
+        state = rig.states["d"]
+        assert (len(rig.requests), [each["values"] for each in rig.messages]) == (4, [{"speed": 900}])
+        assert state.time_of("speed") == rig.messages[0]["ts"]
+        rig.set("DT0", 0)
+        await sleep(60)
+    assert (rig.history("speed"), state.time_of("speed")) == ([900, 0], rig.messages[-1]["ts"])

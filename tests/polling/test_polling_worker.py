@@ -445,7 +445,7 @@ async def test_a_scan_under_way_publishes_nothing_once_a_reload_has_replaced_its
     async with polling(device_of([A]), device_of([A], "e", station=3)) as rig:
         rig.latency = 0.1
         await sleep(0.05)
-        rig.worker.assign(rig.worker.prepare([rig.states["e"]], False))
+        rig.reload(rig.states["e"].device)
         await sleep(2)
     assert (rig.history("a"), rig.history("a", "e")) == ([], [0])
 

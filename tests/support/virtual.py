@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+from collections import defaultdict
 from contextlib import asynccontextmanager
 from pathlib import Path
 from unittest import mock
@@ -18,6 +19,7 @@ from edge.polling.polling_worker import PollingWorker
 from edge.state import DeviceState
 from edge.storage.errors import StorageError
 from edge.tasks import cancel
+from edge.unit_memory import UnitMemory
 from tests.deterministic.loop import Loop
 from tests.support.bench import make_tag
 from topics.commands import Command
@@ -67,7 +69,8 @@ class Rig:
 
     def __init__(self, devices):
         self.link = devices[0].link
-        self.states = {device.name: DeviceState(device) for device in devices}
+        self.memories = defaultdict(UnitMemory)
+        self.states = {device.name: DeviceState(device, self.memories[device.unit]) for device in devices}
         self.simulators = {device.name: device.driver.simulator() for device in devices}
         self.requests, self.messages, self.snapshots, self.changes = [], [], [], []
         self.events, self.disk_error, self.commandable = [], None, True
@@ -80,9 +83,16 @@ class Rig:
     async def open_port(self, link, number):
         if self.unplugged:
             raise OSError(113, "no route")
-        self.opened += 1
+        self.opened, self.link = self.opened + 1, link
         self.port = _Port(self)
         return self.port
+
+    def reload(self, *devices, read_only=False):
+        """A device that is the very same object is left as it is."""
+        kept = {state.device: state for state in self.states.values()}
+        states = [kept.get(device) or DeviceState(device, self.memories[device.unit]) for device in devices]
+        self.states = {state.device.name: state for state in states}
+        self.worker.assign(self.worker.prepare(states, read_only))
 
     def set(self, address, value, type=None, device="d"):
         self.simulators[device].apply(
@@ -146,7 +156,7 @@ async def polling(*devices, read_only=False, after=None):
             state.memory.facts.update(after.states[name].memory.facts)
     with mock.patch("edge.links.channel.open_port", rig.open_port):
         rig.worker = PollingWorker(rig.link, rig, asyncio.get_running_loop().time())
-        rig.worker.assign(rig.worker.prepare(rig.states.values(), read_only))
+        rig.reload(*devices, read_only=read_only)
         task = asyncio.create_task(rig.worker.run())
         try:
             yield rig

@@ -212,12 +212,8 @@ async def test_the_link_is_released_while_a_write_waits_for_a_slow_disk(plc, mon
     assert plc.line.memory.facts == {}
 
 
-@pytest.mark.parametrize(
-    ("frames", "sent", "facts"),
-    [(1, "34", {}), (2, "34 f9", {"sharp.permit": DEBT})],
-    ids=["before", "after"],
-)
-async def test_read_only_holds_back_a_change_of_the_mode_in_the_middle_of_a_write(plc, frames, sent, facts):
+@pytest.mark.parametrize(("frames", "sent"), [(1, "34"), (2, "34 f9 f9")], ids=["before", "after"])
+async def test_a_write_that_a_reload_holds_back_leaves_the_mode_as_it_was(plc, frames, sent):
     async def reload(request, replies):
         plc.line.read_only = len(plc.sent) >= frames
         return replies
@@ -225,4 +221,4 @@ async def test_read_only_holds_back_a_change_of_the_mode_in_the_middle_of_a_writ
     plc.server.intercept = reload
     with pytest.raises(ReadOnly):
         await plc.write("09000", 5)
-    assert (commands(plc.sent), plc.line.memory.facts) == (sent, facts)
+    assert (commands(plc.sent), plc.line.memory.facts) == (sent, {})

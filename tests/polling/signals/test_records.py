@@ -171,3 +171,67 @@ async def test_no_ack_is_written_until_what_we_remember_is_on_the_disk():
         disk.fault = None
         await sleep(2)
     assert (parts(rig), rig.get("DT1")) == ([(1, 1)], 1)
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda: machine([*TAGS[:3], TAGS[3] | {"scale": 0.1}]),
+        lambda: device_of(TAGS, records=[PART | {"name": "piece", "tags": ["serial"]}]),
+        lambda: device_of([*TAGS, {"name": "new", "address": "DT9"}], records=[PART | {"ack": "new"}]),
+    ],
+    ids=["scale", "name and tags", "ack"],
+)
+@pytest.mark.parametrize("how", ["reload", "restart"])
+@virtual_time
+async def test_a_part_whose_ack_is_pending_is_stored_once_whatever_is_changed(changed, how):
+    device = changed()
+    async with polling(machine()) as rig:
+        rig.swallow = lambda request: ACK in request
+        make(rig, 7)
+        await sleep(1)
+        if how == "reload":
+            rig.swallow = lambda request: False
+            rig.reload(device)
+            await sleep(3)
+    if how == "restart":
+        async with polling(device, after=rig) as rig:
+            await sleep(3)
+    assert (parts(rig), rig.get(device.records[0].ack.address.text)) == ([(7, 7)], 7)
+
+
+@virtual_time
+async def test_a_new_record_on_an_old_trigger_does_not_take_the_old_ones_part_for_its_own():
+    async with polling(machine()) as rig:
+        make(rig, 7)
+        await sleep(1)
+        more = [{"name": "other", "address": "DT8"}, {"name": "new", "address": "DT9"}]
+        rig.reload(device_of([*TAGS, *more], records=[PART | {"name": "b", "tags": ["other"], "ack": "new"}]))
+        await sleep(1)
+    assert rig.events[1:] == [{"trigger": 7, "values": {"other": 0}}]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@virtual_time
+async def test_a_long_scan_that_still_has_the_last_trigger_doubles_no_part(seed):
+    chance, made = random.Random(seed), []
+    many = {"name": "w", "address": "DT10", "count": 3}
+
+    def plc(request):
+        if rig.get("DT0") == rig.get("DT1") and chance.random() < 0.5:
+            made.append((len(made) + 1, len(made) + 1))
+            make(rig, *made[-1])
+        return ACK in request and chance.random() < 0.5
+
+    async with polling(
+        device_of([*TAGS, many], records=[PART], scan="10ms", timeout="50ms", max_read=2)
+    ) as rig:
+        store = rig.event
+
+        async def slowly(state, event):
+            await store(state, event)
+            await sleep(chance.uniform(0, 0.1))
+
+        rig.latency, rig.swallow, rig.event = 0.01, plc, slowly
+        await sleep(30)
+    assert len(made) > 20 and parts(rig) in (made, made[:-1])

@@ -125,8 +125,10 @@ async def test_a_clear_that_is_lost_once_is_tried_again_when_its_device_goes(how
         if how == "the worker ends":
             await rig.worker.finish()
         else:
-            rig.worker.assign(rig.worker.prepare([rig.states["other"]], False))
+            both = dict(rig.states)
+            rig.reload(rig.states["other"].device)
             await sleep(10)
+            rig.states = both
         assert (rig.get("R10"), count(rig, CLEAR)) == (False, 2)
 
 

@@ -1,0 +1,63 @@
+"""Parts of a word, on a device that shows a write only after a cycle of its own."""
+
+from asyncio import get_running_loop, sleep
+
+import pytest
+
+from tests.support.virtual import device_of, polling, virtual_time
+
+
+def bit(name, number, **keys):
+    return {"name": name, "address": f"HR5.{number}", "writable": True, **keys}
+
+
+def late(rig, seconds=0.2):
+    simulator = rig.simulators["d"]
+    poke = simulator.poke
+    simulator.poke = lambda *write: get_running_loop().call_later(seconds, poke, *write)
+
+
+def writes(rig):
+    return [request[8:].hex() for request in rig.requests if request[7] == 6]
+
+
+@pytest.mark.parametrize(
+    ("values", "frames"),
+    [
+        ({"a": True, "b": True, "speed": 7}, ["00050201", "00090007"]),
+        ({"a": True, "speed": 7, "b": True}, ["00050001", "00090007", "00050201"]),
+    ],
+    ids=["neighbours", "with another tag between them"],
+)
+@virtual_time
+async def test_two_bits_of_one_command_both_stay_and_keep_their_order(values, frames):
+    tags = [bit("a", 0), bit("b", 9), {"name": "speed", "address": "HR9", "writable": True}]
+    async with polling(device_of(tags, protocol="modbus")) as rig:
+        late(rig)
+        assert (await rig.command("write", {"values": values})).status == "ok"
+        await sleep(1)
+    assert (rig.get("HR5"), writes(rig)) == (0x201, frames)
+
+
+@virtual_time
+async def test_a_bit_that_the_program_has_taken_is_not_set_again_with_the_next():
+    tags = [bit("a", 0), bit("b", 9), {"name": "speed", "address": "HR9", "writable": True}]
+    async with polling(device_of(tags, protocol="modbus")) as rig:
+        rig.tamper = lambda request, reply: rig.set("HR5", 0) if request[9] == 9 else None
+        assert (await rig.command("write", {"values": {"a": True, "speed": 7, "b": True}})).status == "ok"
+    assert rig.get("HR5") == 0x200
+
+
+@virtual_time
+async def test_the_next_write_of_its_word_does_not_set_a_cleared_bit_again():
+    tags = [bit("a", 0, pulse="1s"), bit("b", 9, pulse="1100ms")]
+    async with polling(device_of(tags, protocol="modbus")) as rig:
+        late(rig)
+        await rig.command("write", {"values": {"a": True, "b": True}})
+        await sleep(0.3)
+        assert rig.get("HR5") == 0
+        rig.command("write", {"values": {"a": True}})
+        await sleep(0.3)
+        rig.command("write", {"values": {"b": True}})
+        await sleep(0.3)
+        assert rig.get("HR5") == 0x201, "a new pulse is not taken for the old one"
