@@ -13,6 +13,7 @@ from edge.config.devices import DeviceBuilder
 from edge.config.document import Map, line_of, read_document
 from edge.config.environment import PREFIX, stray_variables, with_the_environment
 from edge.config.outputs import objections, outputs_of, signal_objections, sparkplug_objections
+from edge.config.overlaps import check_overlaps
 from edge.config.problems import ConfigError, Findings, Problem, explain
 from edge.config.settings import Settings
 from edge.config.shards import assign
@@ -20,6 +21,7 @@ from edge.config.signals import unfit_acks
 from edge.config.sources import Sources
 from edge.config.tag_table import TagTable
 from edge.protocols.device import Device
+from edge.protocols.written import written_by
 from edge.suggestions import suggestion
 
 ModelT = TypeVar("ModelT", bound=BaseModel)
@@ -83,8 +85,12 @@ def load(
         ):
             (error if each.fatal else warn)(device, each.key, each.message)
     links: dict[str, list[Device]] = {}
-    for device in built:
+    units: dict[tuple[str, int | None], list[Device]] = {}
+    for device, assigned in zip(built, devices, strict=True):
         links.setdefault(str(device.link), []).append(device)
+        units.setdefault((device.unit, assigned.shard), []).append(device)
+    for unit in units.values():
+        check_overlaps(unit, error, warn)
     for index, device in enumerate(built):
         # Under two pins, one serial path names the ports of two machines.
         beside = [each for each in links[str(device.link)] if len({each.shard, device.shard} - {None}) < 2]
@@ -92,7 +98,8 @@ def load(
         if reason := device.driver.why_unchangeable(neighbours):
             fingerprint = device.fingerprint + reason.encode()
             devices[index] = replace(devices[index], unchangeable=reason, fingerprint=fingerprint)
-        for caution in device.driver.cautions(device.tags.values(), neighbours):
+        written = ((row.tag, row.purpose) for row in written_by(device))
+        for caution in device.driver.cautions(written, neighbours):
             warn(device, *caution)
         for message in unfit_acks(device):
             warn(device, "records", message)

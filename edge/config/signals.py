@@ -1,7 +1,7 @@
 """A device's `watchdog` and `records`, and what keeps them from working."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -24,13 +24,13 @@ def signals_of(
 ) -> tuple[Watchdog | None, list[Record]]:
     """An `ack` in the table is moved to its trigger's scan, since each scan compares the two."""
     watchdog, records, taken = None, list[Record](), set(rules.driver.event_sources())
-    tags, ours = table.tags, list[Tag]()
+    tags = table.tags
     for name in (settings.watchdog and settings.watchdog.tag, *(each.ack for each in settings.records)):
         if name in table.doubted:
             fault("tags_file", f"{name} is to be written by the connector, but {table.doubted[str(name)]}")
     if given := settings.watchdog:
         try:
-            tag = _written(given.tag, tags, rules, ours)
+            tag = _written(given.tag, tags, rules)
             watchdog = Watchdog(tag, given.every, given.output, _counts(tag, rules.driver))
         except ValueError as error:
             fault("watchdog", f"watchdog: {error}")
@@ -39,24 +39,24 @@ def signals_of(
             if each.name in taken:
                 raise ValueError("this name is taken by another record or a ring")
             taken.add(each.name)
-            records.append(_record(each, tags, rules, ours))
+            records.append(record := _record(each, tags, rules))
+            if record.ack:  # the record is kept, so that its overlaps are named in the same run
+                _check_ack(record.ack, record.trigger)
         except ValueError as error:
             fault("records", f"record {each.name}: {error}")
-    if watchdog and (reason := _why_no_watchdog(watchdog.tag, tags.values(), records)):
-        fault("watchdog", f"watchdog: {watchdog.tag.name} {reason}")
     return watchdog, records
 
 
 def unfit_acks(device: Device) -> Iterator[str]:
     """Warnings and not errors, since the program may keep its trigger within what the device takes."""
     for record in device.records:
-        for value in _extremes(record.trigger) if record.ack else ():
-            if record.ack and (reason := _refusal(device.driver, record.ack, value)):
-                yield (
-                    f"record {record.name}: the ack {record.ack.name} cannot hold every value of the trigger "
-                    f"{record.trigger.name}, since {reason}. Records stop while the trigger is beyond that"
-                )
-                break
+        ack, trigger = record.ack, record.trigger
+        highest = trigger.codec.raw_range[1] if trigger.codec.whole else True
+        if ack and ack.accepts(highest) and (reason := _refusal(device.driver, ack, highest)):
+            yield (
+                f"record {record.name}: the ack {ack.name} cannot hold every value of the trigger "
+                f"{trigger.name}, since {reason}. Records stop while the trigger is beyond that"
+            )
 
 
 def _counts(tag: Tag, driver: Driver[Any]) -> range:
@@ -85,13 +85,7 @@ def _refusal(driver: Driver[Any], tag: Tag, value: Value) -> str | None:
     return None
 
 
-def _why_no_watchdog(tag: Tag, tags: Iterable[Tag], records: Iterable[Record]) -> str | None:
-    signals = (*(each for each in tags if each.pulse), *(record.trigger for record in records))
-    other = next((each for each in signals if _share_memory(tag, each)), None)
-    return f"shares memory with {other.name}, which is a pulse or a trigger" if other else None
-
-
-def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, ours: list[Tag]) -> Record:
+def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules) -> Record:
     trigger, members = (
         _tag(settings.trigger, tags, rules),
         [_tag(name, tags, rules) for name in dict.fromkeys(settings.tags)],
@@ -100,12 +94,13 @@ def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, 
         raise ValueError(f"the trigger {trigger.name} must be a bool or a number, with no deadband")
     if settings.ack is None:
         return Record(settings.name, trigger, members, None)
-    ack = _written(settings.ack, tags, rules, ours)
-    if ack.deadband or any(_share_memory(ack, other) for other in (trigger, *members)):
-        raise ValueError(
-            f"the ack {ack.name} needs memory of its own, apart from the trigger and the tags, and "
-            "no deadband"
-        )
+    tags[settings.ack] = ack = replace(_written(settings.ack, tags, rules), scan=trigger.scan)
+    return Record(settings.name, trigger, members, ack)
+
+
+def _check_ack(ack: Tag, trigger: Tag) -> None:
+    if ack.deadband:
+        raise ValueError(f"the ack {ack.name} cannot have a deadband")
     for value in (
         *_extremes(trigger),
         *(set(ack.codec.shape.null_values) - set(trigger.codec.shape.null_values)),
@@ -115,8 +110,6 @@ def _record(settings: RecordSettings, tags: dict[str, Tag], rules: DeviceRules, 
                 f"the ack {ack.name} cannot hold every value of the trigger {trigger.name}, such as "
                 f"{str(value).lower()}. Give both the same type"
             )
-    tags[ack.name] = ack = replace(ack, scan=trigger.scan)
-    return Record(settings.name, trigger, members, ack)
 
 
 def _extremes(trigger: Tag) -> Iterator[bool | int | float]:
@@ -139,25 +132,10 @@ def _tag(name: str, tags: dict[str, Tag], rules: DeviceRules) -> Tag:
     return tags[name]
 
 
-def _written(name: str, tags: dict[str, Tag], rules: DeviceRules, ours: list[Tag]) -> Tag:
+def _written(name: str, tags: dict[str, Tag], rules: DeviceRules) -> Tag:
     """We write it because the configuration says so, so it need not be `writable`, only able to be."""
     tag = _tag(name, tags, rules)
     if tag.codec.type == "string" or tag.codec.scaled or tag.pulse:
         raise ValueError(f"{name} must be a bool or an unscaled number, with no pulse")
     check_fits(replace(tag, writable=True), rules)
-    if other := next((each for each in ours if _share_memory(tag, each)), None):
-        raise ValueError(
-            f"{name} shares memory with {other.name}, which is already written for a watchdog or an ack"
-        )
-    ours.append(tag)
     return tag
-
-
-def _share_memory(one: Tag, other: Tag) -> bool:
-    return one.address.area is other.address.area and not _bits(one).isdisjoint(_bits(other))
-
-
-def _bits(tag: Tag) -> set[int]:
-    width, mask = 8 * tag.address.area.width, tag.codec.mask
-    first, count = tag.address.cell * width, tag.codec.cells * width
-    return {first + bit for bit in range(count) if mask is None or mask[bit // 8] >> bit % 8 & 1}

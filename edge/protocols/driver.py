@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, TypeVar
@@ -13,7 +13,7 @@ from pydantic import BaseModel, ConfigDict
 from edge.links.line import Line
 from edge.links.link import Kind, Link
 from edge.protocols.memory import Address, Area, Block, Write
-from edge.protocols.tag import Tag
+from edge.protocols.tag import Purpose, Tag
 from edge.protocols.values import Order
 
 if TYPE_CHECKING:
@@ -157,17 +157,26 @@ class Driver(ABC, Generic[OptionsT]):
         """Text that parses to this place, for ranges of tags. Raises ValueError if there is none."""
 
     def absolute_address(self, address: Address) -> str:
-        """The one spelling of a place. It must parse to that place whatever the device's other keys are."""
+        """The one spelling of a place. No other key of the device may make it parse to another place."""
         try:
             return self.format_address(address.area, address.cell, address.bit)
         except ValueError:
             return address.text
 
+    def first_bit(self, address: Address) -> tuple[str, int]:
+        """The memory that holds an address's cell, and the cell's first bit there. For areas that overlap."""
+        return address.area.name, 8 * address.area.width * address.cell
+
     def check(self, tag: Tag) -> None:
         """Raise ValueError for a type or a `writable` that is wrong here, beyond what `Area` says."""
 
-    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
-        """Warnings for `check` and the log, each with its key. `neighbours` share the link."""
+    def cautions(
+        self, written: Iterable[tuple[Tag, Purpose]], neighbours: Sequence[Driver[Any]]
+    ) -> Iterable[tuple[str, str]]:
+        """Warnings for `check` and the log, each with its key.
+
+        `written` has the tags that we write, and can be gone through once. `neighbours` share the link.
+        """
         return ()
 
     def why_unchangeable(self, neighbours: Sequence[Driver[Any]]) -> str | None:

@@ -1,9 +1,13 @@
 """A tag: a name for a value at an address."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from edge.protocols.memory import Address, Write
 from edge.protocols.values import Codec, NoReading, Value
+
+Purpose = Literal["watchdog", "ack", "pulse", "writable"]
+"""Why we write a tag."""
 
 
 class OutOfRange(ValueError):

@@ -1,6 +1,6 @@
 """The CPL driver."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -23,7 +23,7 @@ from edge.protocols.cpl.frames import (
 from edge.protocols.driver import Driver, Options
 from edge.protocols.memory import Address, Area, Block, Write
 from edge.protocols.simulator import Simulator
-from edge.protocols.tag import Tag
+from edge.protocols.tag import Purpose, Tag
 
 _TWIN_PORTS = {1252: 1253, 1253: 1252}
 _HARDWARE_INFORMATION = 0x00100101  # every DMC50 module has it, running or not
@@ -84,11 +84,17 @@ class CplDriver(Driver[CplOptions]):
     def format_address(self, area: Area, cell: int, bit: int | None) -> str:
         return self._space.format(area, cell, bit)
 
+    def first_bit(self, address: Address) -> tuple[str, int]:
+        """1001W is the lower half of 000003E9."""
+        return self._space.longs.name, 32 * address.cell
+
     def check(self, tag: Tag) -> None:
         self._space.check(tag)
 
-    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
-        words = [tag for tag in tags if tag.writable and tag.address.area is self._space.words]
+    def cautions(
+        self, written: Iterable[tuple[Tag, Purpose]], neighbours: Sequence[Driver[Any]]
+    ) -> Iterable[tuple[str, str]]:
+        words = [(tag, purpose) for tag, purpose in written if tag.address.area is self._space.words]
         return [("tags", warning) for warning in eeprom.warnings(words)]
 
     async def read(self, line: Line, block: Block) -> bytes:

@@ -1,6 +1,6 @@
 """The MEWTOCOL driver."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from edge.links.line import Line
@@ -15,7 +15,7 @@ from edge.protocols.mewtocol.program import MewtocolProgram
 from edge.protocols.mewtocol.receiver import DatReceiver
 from edge.protocols.mewtocol.station import Station
 from edge.protocols.simulator import Simulator
-from edge.protocols.tag import Tag
+from edge.protocols.tag import Purpose, Tag
 
 
 class MewtocolDriver(Driver[MewtocolOptions]):
@@ -95,7 +95,9 @@ class MewtocolDriver(Driver[MewtocolOptions]):
             "stations too; set `station` to this unit's own number"
         )
 
-    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+    def cautions(
+        self, written: Iterable[tuple[Tag, Purpose]], neighbours: Sequence[Driver[Any]]
+    ) -> Iterable[tuple[str, str]]:
         if reason := self.why_unchangeable(neighbours):
             yield "station", f"{reason}. Until then, changes are rejected and values may be another unit's"
 

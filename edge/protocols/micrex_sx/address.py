@@ -80,11 +80,15 @@ class Memory:
     def format(self, area: Area, word: int, bit: int | None) -> str:
         if not 0 <= word < area.size:
             raise ValueError(f"{area.name} memory has no word {word}")
+        if self.types[area] == STANDARD and self._g_base is not None and word >= self._g_base:
+            return _with_bit(f"g{word - self._g_base:05X}", bit)
+        return self.absolute(area, word, bit)
+
+    def absolute(self, area: Area, word: int, bit: int | None) -> str:
+        """Never a g name, which moves with `g_base`."""
         memory = self.types[area]
         if memory == LINK:
             return _with_bit(f"fi{word:04X}", bit)
-        if memory == STANDARD and self._g_base is not None and word >= self._g_base:
-            return _with_bit(f"g{word - self._g_base:05X}", bit)
         if memory in _FUJI_NUMBERS:
             return _with_bit(f"%M{'W' if bit is None else 'X'}{_FUJI_NUMBERS[memory]}.{word}", bit)
         return _with_bit(f"raw{memory:02X}.{word}", bit)

@@ -52,6 +52,10 @@ class MicrexDriver(Driver[MicrexOptions]):
     def format_address(self, area: Area, cell: int, bit: int | None) -> str:
         return self._notation.format(area, cell, bit)
 
+    def absolute_address(self, address: Address) -> str:
+        notation = self._message.format if self.link.listens else self._memory.absolute
+        return notation(address.area, address.cell, address.bit)
+
     def check(self, tag: Tag) -> None:
         text, area = tag.address.text, tag.address.area
         if tag.writable and self.link.listens:

@@ -1,6 +1,6 @@
 """The Modbus driver."""
 
-from collections.abc import Collection, Coroutine, Iterable, Mapping, Sequence
+from collections.abc import Coroutine, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,7 +17,7 @@ from edge.protocols.modbus.framing import Framing, RtuFraming, TcpFraming
 from edge.protocols.modbus.options import ModbusOptions
 from edge.protocols.modbus.unit import Unit, transaction_counter
 from edge.protocols.simulator import Simulator
-from edge.protocols.tag import Tag
+from edge.protocols.tag import Purpose, Tag
 
 _USUAL_BAUD = 9600
 _LEAST_SILENCE = 0.00175  # the specification's fixed value above 19200 bit/s
@@ -64,11 +64,16 @@ class ModbusDriver(Driver[ModbusOptions]):
                     f"act on a part of this {tag.codec.type}"
                 )
 
-    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+    def cautions(
+        self, written: Iterable[tuple[Tag, Purpose]], neighbours: Sequence[Driver[Any]]
+    ) -> Iterable[tuple[str, str]]:
         others = [each for each in neighbours if isinstance(each, ModbusDriver)]
         behind_gateway = self.link.serial or any(each.options.unit != 0 for each in others)
-        if self.options.unit == 0 and behind_gateway and any(tag.writable for tag in tags):
-            yield "unit", "a gateway may send a write for unit 0 to every device on its serial line"
+        if self.options.unit == 0 and behind_gateway and (first := next(iter(written), None)):
+            tag, purpose = first
+            risk = "a gateway may send a write for unit 0 to every device on its serial line"
+            unasked = f", and the {purpose} {tag.name} is written with no command"
+            yield "unit", risk + (unasked if purpose in ("watchdog", "ack") else "")
         if any(each.rtu != self.rtu for each in others):
             yield "framing", "another device on this link has the other framing, and a port has only one"
         if self.link.datagrams and not self._unit.framing.numbered:

@@ -56,6 +56,13 @@ class SavenetDriver(Driver[SavenetOptions]):
     def format_address(self, area: Area, cell: int, bit: int | None) -> str:
         return self._space.format(area, cell, bit)
 
+    def absolute_address(self, address: Address) -> str:
+        """A channel, such as AO6.0, is spelt as its word."""
+        return self._space.format(self._space.memory, word_at(address.area, address.cell), address.bit)
+
+    def first_bit(self, address: Address) -> tuple[str, int]:
+        return self._space.memory.name, 16 * word_at(address.area, address.cell)
+
     def check(self, tag: Tag) -> None:
         self._space.check(tag)
         word, watches = word_at(tag.address.area, tag.address.cell), self.options.watches

@@ -1,7 +1,7 @@
 """The Sharp JW driver."""
 
 import struct
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from edge.protocols.sharp_jw.rings import Collector, Store
 from edge.protocols.sharp_jw.station import Station
 from edge.protocols.sharp_jw.timers import current_value
 from edge.protocols.simulator import Simulator
-from edge.protocols.tag import Tag
+from edge.protocols.tag import Purpose, Tag
 from edge.protocols.values import BadValue
 
 _ONE_BIT = [bytes([1 << bit]) for bit in range(8)]
@@ -102,7 +102,9 @@ source_port: 3001             # any port that is free on this computer
             )
         self._memory.check_span(address, tag.codec.cells, writing=tag.writable)
 
-    def cautions(self, tags: Collection[Tag], neighbours: Sequence[Driver[Any]]) -> Iterable[tuple[str, str]]:
+    def cautions(
+        self, written: Iterable[tuple[Tag, Purpose]], neighbours: Sequence[Driver[Any]]
+    ) -> Iterable[tuple[str, str]]:
         if self.link.kind == "tcp" and not self.link.source_port and not is_loopback(self.link.host):
             yield (
                 "link",

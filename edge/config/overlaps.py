@@ -1,0 +1,83 @@
+"""Watchdogs and acks that share memory with other tags of their unit."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from edge.config.shards import Fault
+from edge.protocols.device import Device, Record
+from edge.protocols.tag import Tag
+from edge.protocols.written import Bits, Written, bits_of, written_by, written_unasked
+
+_PAGE = 256  # bits. Only tags that touch the same page are compared
+_HARM = {
+    "watchdog": "Each would overwrite the other",
+    "ack": "Each would overwrite the other, and records could be lost",
+    "pulse": "It would set and clear that bit with no command",
+    "writable": "It would change that value with no command, and a command would change it",
+    "trigger": "It would make records that the PLC did not, or hide those that it did",
+    "tag": "It would change that value, which must stay still until the record is acknowledged",
+}
+
+
+class _Use(NamedTuple):
+    """A tag that we write, or that a record reads."""
+
+    device: Device
+    tag: Tag
+    role: str
+    record: Record | None = None
+
+
+def check_overlaps(unit: Sequence[Device], error: Fault, warn: Fault) -> None:
+    """Takes all the devices of one unit."""
+    for row, other in _overlaps(unit):
+        name = "writable tag" if other.role == "writable" else other.role
+        message = (
+            f"the {row.purpose} {row.tag.name} ({row.key}) needs memory of its own, but shares it with the "
+            f"{name} {other.tag.name} ({other.tag.address.text})"
+            + (f" of record {other.record.name}" if other.record else "")
+            + (f" of device {other.device.name}" if other.device is not row.device else "")
+            + f". {_HARM[other.role]}"
+        )
+        key = "watchdog" if row.purpose == "watchdog" else "records"
+        (error if _is_refused(row, other) else warn)(row.device, key, message)
+
+
+def _is_refused(row: Written, other: _Use) -> bool:
+    """Only within one device and one area. Other overlaps have always loaded, so they must go on loading."""
+    if other.device is not row.device or other.tag.address.area is not row.tag.address.area:
+        return False
+    if row.purpose == "watchdog":
+        return other.role in ("ack", "pulse", "trigger")
+    return other.role == "ack" or (other.record is not None and other.record.ack is row.tag)
+
+
+def _overlaps(unit: Sequence[Device]) -> Iterator[tuple[Written, _Use]]:
+    """Each pair once. Only watchdogs and acks are kept, since there may be a million other tags."""
+    pages: dict[tuple[str, int], list[tuple[Written, Bits]]] = {}
+
+    def sharing(bits: Bits) -> dict[Written, None]:
+        return {row: None for page in _pages(bits) for row, its in pages.get(page, ()) if its.overlaps(bits)}
+
+    for device in unit:
+        for row in written_unasked(device):
+            bits = row.bits
+            yield from ((earlier, _Use(*row)) for earlier in sharing(bits))
+            for page in _pages(bits):
+                pages.setdefault(page, []).append((row, bits))
+    for device in unit if pages else ():
+        for use in _other_uses(device):
+            for row in sharing(bits_of(device.driver, use.tag)):
+                yield row, use
+
+
+def _other_uses(device: Device) -> Iterator[_Use]:
+    yield from (_Use(*row) for row in written_by(device) if row.purpose in ("pulse", "writable"))
+    for record in device.records:
+        yield _Use(device, record.trigger, "trigger", record)
+        yield from (_Use(device, tag, "tag", record) for tag in record.tags if tag is not record.trigger)
+
+
+def _pages(bits: Bits) -> list[tuple[str, int]]:
+    last = bits.first + bits.mask.bit_length() - 1
+    return [(bits.memory, page) for page in range(bits.first // _PAGE, last // _PAGE + 1)]
