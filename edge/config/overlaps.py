@@ -6,7 +6,7 @@ from typing import NamedTuple
 from edge.config.shards import Fault
 from edge.protocols.device import Device, Record
 from edge.protocols.tag import Tag
-from edge.protocols.written import Bits, Written, bits_of, written_by, written_unasked
+from edge.protocols.written import Written, bits_of, written_by, written_unasked
 
 _PAGE = 256  # bits. Only tags that touch the same page are compared
 _HARM = {
@@ -54,30 +54,32 @@ def _is_refused(row: Written, other: _Use) -> bool:
 
 def _overlaps(unit: Sequence[Device]) -> Iterator[tuple[Written, _Use]]:
     """Each pair once. Only watchdogs and acks are kept, since there may be a million other tags."""
-    pages: dict[tuple[str, int], list[tuple[Written, Bits]]] = {}
+    kept: dict[tuple[str, int], list[Written]] = {}
 
-    def sharing(bits: Bits) -> dict[Written, None]:
-        return {row: None for page in _pages(bits) for row, its in pages.get(page, ()) if its.overlaps(bits)}
+    def near(device: Device, tag: Tag) -> list[Written]:
+        memory, pages = _pages(device, tag)
+        return [row for page in pages for row in kept.get((memory, page), ())]
+
+    def pairs(use: _Use) -> Iterator[tuple[Written, _Use]]:
+        bits = bits_of(use.device.driver, use.tag)
+        return ((row, use) for row in dict.fromkeys(near(use.device, use.tag)) if row.bits.overlaps(bits))
 
     for device in unit:
         for row in written_unasked(device):
-            bits = row.bits
-            yield from ((earlier, _Use(*row)) for earlier in sharing(bits))
-            for page in _pages(bits):
-                pages.setdefault(page, []).append((row, bits))
-    for device in unit if pages else ():
-        for use in _other_uses(device):
-            for row in sharing(bits_of(device.driver, use.tag)):
-                yield row, use
+            yield from pairs(_Use(*row))
+            memory, pages = _pages(device, row.tag)
+            for page in pages:
+                kept.setdefault((memory, page), []).append(row)
+    for device in unit if kept else ():
+        for row in written_by(device):
+            if row.purpose in ("pulse", "writable") and near(device, row.tag):
+                yield from pairs(_Use(*row))
+        for record in device.records:
+            for tag in dict.fromkeys([record.trigger, *record.tags]):
+                yield from pairs(_Use(device, tag, "trigger" if tag is record.trigger else "tag", record))
 
 
-def _other_uses(device: Device) -> Iterator[_Use]:
-    yield from (_Use(*row) for row in written_by(device) if row.purpose in ("pulse", "writable"))
-    for record in device.records:
-        yield _Use(device, record.trigger, "trigger", record)
-        yield from (_Use(device, tag, "tag", record) for tag in record.tags if tag is not record.trigger)
-
-
-def _pages(bits: Bits) -> list[tuple[str, int]]:
-    last = bits.first + bits.mask.bit_length() - 1
-    return [(bits.memory, page) for page in range(bits.first // _PAGE, last // _PAGE + 1)]
+def _pages(device: Device, tag: Tag) -> tuple[str, range]:
+    memory, first = device.driver.first_bit(tag.address)
+    last = first + 8 * tag.address.area.width * tag.codec.cells - 1
+    return memory, range(first // _PAGE, last // _PAGE + 1)
