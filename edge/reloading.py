@@ -23,6 +23,36 @@ _TAKEN_OPEN = (
 )
 _LOOK_EVERY = 1.0
 _SHORT_TURNS = 0.0002  # seconds for which the loading thread may keep the loop waiting for Python's lock
+_MOST_FREEZES = 10  # between two full collections, since a count of blocks misses a few large buffers
+
+
+class GarbageCollector:
+    """A collection stops every thread while it walks the tags, so each reload freezes all that is alive.
+
+    Python never collects a frozen cycle, though a later reload may make it garbage. So now and then a reload
+    begins with a collection of everything: when memory has doubled, or after `_MOST_FREEZES` reloads.
+    """
+
+    def __init__(self) -> None:
+        self._freezes = 0
+        self._least_blocks = sys.maxsize
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        gc.collect()
+        if sys.getallocatedblocks() > 2 * self._least_blocks or self._freezes >= _MOST_FREEZES:
+            gc.unfreeze()
+            gc.collect()
+            gc.freeze()  # at once, since the reload may be refused
+            self._freezes, self._least_blocks = 0, sys.maxsize
+        self._least_blocks = min(self._least_blocks, sys.getallocatedblocks())
+        gc.disable()
+        try:
+            yield
+            gc.freeze()
+            self._freezes += 1
+        finally:
+            gc.enable()
 
 
 class Reloader:
@@ -34,6 +64,7 @@ class Reloader:
         """The files as they were for the last load that came to an end, accepted or refused."""
         self._asked = asyncio.Event()
         self._waiting_for = ""
+        self._collector = GarbageCollector()
 
     def load_first(self) -> Config:
         """Raises ConfigError. A file that is edited meanwhile is read again, before anything runs on it."""
@@ -72,7 +103,7 @@ class Reloader:
     async def _reload(self, connector: Connector) -> None:
         sources, running = WholeSources(self._running), connector.config
         try:
-            with _sparing_the_loop():
+            with self._collector.paused(), _short_turns():
                 config = await asyncio.to_thread(lambda: self._adapt(_load(self._path, sources, running)))
                 if sources.changed:
                     raise Unfinished(self._path, "it or a tag list changed while it was read")
@@ -115,15 +146,10 @@ def announce(config: Config) -> None:
 
 
 @contextmanager
-def _sparing_the_loop() -> Iterator[None]:
-    """A collection stops every thread while it walks the tags, so none runs meanwhile or on them later."""
+def _short_turns() -> Iterator[None]:
     interval = sys.getswitchinterval()
-    gc.collect()
-    gc.disable()
     sys.setswitchinterval(_SHORT_TURNS)
     try:
         yield
-        gc.freeze()
     finally:
         sys.setswitchinterval(interval)
-        gc.enable()

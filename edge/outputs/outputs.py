@@ -139,6 +139,8 @@ class Outputs:
             await running.uplink.run()
             if self._stopping:
                 return
+            # The old uplink may not be collected for many reloads, so it must let go of its tags.
+            running.uplink.publisher.devices = {}
             if name not in self._wanted:
                 break
             running.uplink, running.delivered = self._new_uplink(name, running.context), 0

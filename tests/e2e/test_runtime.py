@@ -192,20 +192,48 @@ async def test_a_reload_that_fails_in_preparing_changes_nothing(plant):
         await plant.expect(name, a=5)
 
 
-@pytest.mark.parametrize("changing", [False, True])
-async def test_reloads_leave_memory_where_it_was(plant, changing):
+@pytest.mark.parametrize(("changing", "output_too"), [(False, False), (True, False), (True, True)])
+async def test_reloads_leave_memory_where_it_was(plant, changing, output_too):
     (plant.directory / "tags.csv").write_text(
         "name,address\n" + "".join(f"t{n},FL{n}\n" for n in range(5000))
     )
     plc = await plant.add("d", "mewtocol", [], tags_file="tags.csv", scan="1s")
+    plant.config["mqtt"]["keepalive"] = "30s"
     await plant.start()
     sizes = []
     for number in range(1, 11):
         plc.block["timeout"] = f"{2 + number * changing}s"
+        plant.config["mqtt"]["keepalive"] = f"{30 + number * output_too}s"
         plant.reload()
         await until(lambda number=number: plant.log.count("reloaded") >= number)
         sizes.append(psutil.Process(plant.process.pid).memory_info().rss / 2**20)
     assert sizes[-1] - sizes[3 * changing] < (6 if changing else 1.5), sizes
+
+
+@pytest.mark.parametrize(
+    ("ballast", "reloads"), [("[[] for _ in range(sys.getallocatedblocks() // 2)]", 5), ("None", 11)]
+)
+async def test_cycles_that_reloads_leave_are_collected_but_not_at_each_reload(plant, ballast, reloads):
+    patched(
+        plant,
+        "import sys, weakref, edge.connector as c\n"
+        "class Part: pass\n"
+        "reload = c.Connector.reload\n"
+        "def with_a_cycle(self, config):\n"
+        "    self.part = part = Part()\n"
+        f"    part.itself, part.ballast = part, {ballast}\n"
+        "    weakref.finalize(part, print, 'collected a part', file=sys.stderr, flush=True)\n"
+        "    return reload(self, config)\n"
+        "c.Connector.reload = with_a_cycle",
+    )
+    await plant.add("d", "mewtocol", TAGS)
+    await plant.start()
+    collected = []
+    for number in range(1, reloads + 2):
+        plant.process.send_signal(signal.SIGHUP)
+        await until(lambda number=number: plant.log.count("reloaded") >= number)
+        collected.append(plant.log.count("collected a part"))
+    assert collected[-1] and len(set(collected)) <= 3, collected
 
 
 async def retained(plant):
