@@ -83,7 +83,7 @@ class Poller:
             yield self._run(rate)
 
     def retire(self) -> None:
-        self._retired = True
+        self._retired, self.on_scan = True, {}
         for line in self._own_lines:
             line.read_only = True
         for rate in self.rates:

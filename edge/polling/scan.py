@@ -40,7 +40,8 @@ class Reading:
     """The tags that a command has changed since their frame was read."""
 
     def note(self, what: str, error: Exception) -> None:
-        self.errors.append((what, error))
+        # A traceback would hold this reading in a cycle. That of an unexpected error is for the log.
+        self.errors.append((what, error.with_traceback(None) if isinstance(error, DeviceError) else error))
         self.answered |= not is_silence(error)
 
     def cells_by_tag(self) -> dict[str, bytes | str]:

@@ -121,7 +121,7 @@ class Unit:
         return next((poller for poller in self.pollers if poller.device is device), None)
 
     def _follow_miss(self, error: Exception, reported_by: Device | None) -> None:
-        self._silence = error
+        self._silence = error.with_traceback(None)  # whose frames would keep a replaced plan alive
         for pulse in self.pulses.values():
             pulse.put_off(error)
         if self.presence.state is not Presence.OFFLINE:
@@ -147,8 +147,7 @@ class Unit:
 
     def _assign_pulses(self, devices: Sequence[Device]) -> None:
         for pulse in self.pulses.values():
-            same = [device for device in devices if device.name == pulse.device.name]
-            pulse.device = next(iter([*same, *devices]), pulse.device)
+            pulse.go_through(devices)
         for pulse in left_set(self, devices, self.pulses.keys()):
             self.add_pulse(pulse)
 

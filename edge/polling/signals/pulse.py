@@ -4,6 +4,7 @@ import asyncio
 import logging
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from edge.commands.orders import Assignment
@@ -45,6 +46,7 @@ class Pulse:
         self.device = device
         self.address = address
         self.on_forgotten: Callable[[], object] | None = None
+        self._clearing = _clearing(device, address)
         self._unit = unit
         self._press = press
         self._claim = unit.claim(Kind.CLEAR)
@@ -70,6 +72,13 @@ class Pulse:
                         self.forget(await self._verify())
             finally:
                 self._give_up_waiting(stopping=True)
+
+    def go_through(self, devices: Sequence[Device]) -> None:
+        """After a reload, the clear uses its device's new settings, or those of another that has the bit."""
+        for device in sorted(devices, key=lambda device: device.name != self.device.name):
+            with suppress(ValueError):
+                self._clearing, self.device = _clearing(device, self.address), device
+                return
 
     def end_by(self, latest: float) -> None:
         self._ends_by, self._tries_left = latest, max(self._tries_left, 1)
@@ -114,7 +123,7 @@ class Pulse:
     async def _clear(self) -> bool:
         """The one write that is made under `read_only` too: a bit that we set must not stay set."""
         unit, device, claim = self._unit, self.device, self._claim
-        line, writes = unit.line(device, claim, read_only=False), [_clearing(device, self.address).write]
+        line, writes = unit.line(device, claim, read_only=False), [self._clearing.write]
         line.is_clearing = True
         try:
             await unit.write(device, line, writes)
@@ -134,7 +143,7 @@ class Pulse:
         if self._press and self._press.verify:
             self._stop_timer()
             claim.work.kind = Kind.SCAN  # it is no longer urgent
-            doubt = await read_back([_clearing(device, self.address)], device, unit.line(device, claim))
+            doubt = await read_back([self._clearing], device, unit.line(device, claim))
         unit.end_try(claim, None)
         return unverified(doubt, None) if doubt else None
 
@@ -165,6 +174,7 @@ def left_set(unit: UnitAccess, devices: Sequence[Device], running: Collection[st
         for device in devices:
             try:
                 address = device.driver.absolute_address(device.driver.parse_address(noted))
+                _clearing(device, address)
             except ValueError as error:
                 problem = error
                 continue

@@ -43,12 +43,14 @@ class Beat:
     async def _write(self, poller: Poller, watchdog: Watchdog, line: Line) -> None:
         """It goes on from what the PLC holds, so that a restart of ours shows as a change too."""
         device, state = poller.device, poller.state
-        if not self._unit.presence.online or (self._last is None and not (state.online and state.values)):
+        if not self._unit.presence.online or (self._last is None and state.awaits_first_scan):
             return
+        if self._last is None:
+            self._last = state.values.get(watchdog.tag.name)
         if not poller.reporter.outputs.can_command(device.name, watchdog.output):
             return  # which is what the PLC is to learn
         await poller.begin(self._claim)
-        value = watchdog.after(state.values.get(watchdog.tag.name) if self._last is None else self._last)
+        value = watchdog.after(self._last)
         try:
             await self._unit.write(device, line, [watchdog.tag.encode(value)[0]])
         finally:
