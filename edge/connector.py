@@ -15,7 +15,7 @@ from edge.links.channel import Trace
 from edge.links.link import Link, parse_endpoint
 from edge.links.network import describe
 from edge.machine import machine
-from edge.outputs.mqtt.dialling import Dialler
+from edge.outputs.mqtt.dialling import Dial, Dialler
 from edge.outputs.output import Output
 from edge.outputs.outputs import Outputs
 from edge.polling.listening_worker import ListeningWorker
@@ -58,14 +58,17 @@ class _Prepared:
 
 
 class Connector:
-    def __init__(self, config: Config, shard: int = 0, trace: Trace | None = None) -> None:
+    def __init__(
+        self, config: Config, shard: int = 0, trace: Trace | None = None, dial: Dial | None = None
+    ) -> None:
         self.config = config
         self.live = LiveState(config.settings.node, config.settings.read_only)
         self._shard = shard
         self._trace = trace
         self._storage = Storage(config.directory(shard), config.settings.journal, self.live.journal)
         self._gate = Gate(self.live, self._storage.ledger, config.settings.commands.max_wait)
-        self._outputs = Outputs(self._storage.journal, self.live, self._gate, self._start, Dialler().dial)
+        dial = dial or Dialler().dial
+        self._outputs = Outputs(self._storage.journal, self.live, self._gate, self._start, dial)
         self._workers: dict[_Place, tuple[Worker[Any], asyncio.Task[None]]] = {}
         self._origin = 0.0
         self._stopping = asyncio.Event()

@@ -7,13 +7,13 @@ list carries witnesses. A reply whose witnesses are wrong is dropped, and the ta
 import logging
 import math
 import random
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 
 from edge.links.errors import BadReply, Refused
 from edge.links.line import Line
+from edge.machine import machine
 from edge.protocols.memory import Address, Area, Block
 from edge.protocols.mewtocol import commands
 from edge.protocols.mewtocol.address import CONTACTS_PER_FRAME, RELAYS, SYSTEM, TIMERS
@@ -66,9 +66,9 @@ class Monitor:
             if cells := await self._fetch(line, ()):
                 return cells
             self._registered = False
-        if not self.may_register or time.monotonic() < self._next_try:
+        if not self.may_register or machine().monotonic() < self._next_try:
             return None
-        self._next_try = time.monotonic() + _REGISTER_EVERY
+        self._next_try = machine().monotonic() + _REGISTER_EVERY
         contacts = [commands.contact("WR", _WITNESS, 1 - (self._signature >> bit & 1)) for bit in range(16)]
         contacts += [commands.contact("WR", _WITNESS, bit) for bit in range(8)]
         words = [(area.name, cell) for area, cell in self._words]

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from time import monotonic
 
 from edge.links.line import Line
+from edge.machine import machine
 from edge.protocols.driver import Status
 from edge.protocols.savenet import layout
 from edge.protocols.savenet.address import guard_of
@@ -85,8 +85,8 @@ class Health:
         head = await self._look(line, pulse)
         if not head[layout.SCAN_FLAG]:
             self.forget()
-        elif monotonic() - self._read_at >= _SETUP_LIFE:
-            self._theirs, self._read_at = await Setup.of_gateway(self._gateway, line), monotonic()
+        elif machine().monotonic() - self._read_at >= _SETUP_LIFE:
+            self._theirs, self._read_at = await Setup.of_gateway(self._gateway, line), machine().monotonic()
         if head[layout.SCAN_FLAG] and pulse is not self._pulse:  # other work made us forget meanwhile
             return await self.status(line)
         flags = (head[layout.VERSION], head[layout.SCAN_FLAG], head[layout.ERROR_FLAGS])
@@ -107,7 +107,7 @@ class Health:
             head = await self._gateway.words(line, _HEAD)
             if not head[layout.SCAN_FLAG]:
                 return head
-            is_alive = pulse.proves_life(head[layout.SCAN_COUNTER], monotonic())
+            is_alive = pulse.proves_life(head[layout.SCAN_COUNTER], machine().monotonic())
             if not pulse.has_gone_round:
                 await line.pause(_FIRST_ROUND)
                 pulse.has_gone_round = True

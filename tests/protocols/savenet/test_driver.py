@@ -1,5 +1,6 @@
 import asyncio
 from itertools import product
+from types import SimpleNamespace
 
 import pytest
 
@@ -37,7 +38,7 @@ async def faults(b):
 def clock(monkeypatch):
     """The time that the driver sees; set `clock[0]`."""
     now = [0.0]
-    monkeypatch.setattr(health, "monotonic", lambda: now[0])
+    monkeypatch.setattr(health, "machine", lambda: SimpleNamespace(monotonic=lambda: now[0]))
     monkeypatch.setattr(health, "_PROOF_PAUSES", (0, 0))
     return now
 
