@@ -10,8 +10,9 @@ from tests.deterministic.decoding import Decoder
 
 
 class Broker:
-    def __init__(self, name, network, consumer, timeline):
+    def __init__(self, name, network, consumer, timeline, decoder=Decoder):
         self.name = name
+        self.decoder = decoder
         self.round_trip = network.round_trip
         self.receive_maximum = network.receive_maximum
         self.loses_answers = network.loses_answers
@@ -75,7 +76,7 @@ class Session:
         self._up = up
         self._down = down
         self._will = will
-        self._decoder = Decoder(broker.consumer.prefix)
+        self._decoder = broker.decoder(broker.consumer.prefix)
 
     def read(self, packet, number):
         broker, content = self._broker, self._decoder.decode(packet)

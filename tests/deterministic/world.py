@@ -1,59 +1,34 @@
 """One run: the parts put together, the scenario played, and the verdict."""
 
 import asyncio
-import contextvars
 import math
 import random
-import tempfile
-import traceback
-from dataclasses import dataclass
-from pathlib import Path
+from functools import partial
 
-from edge.machine import MACHINE, machine
 from edge.storage.settings import JournalSettings
 from edge.tasks import cancel, running
 from tests.deterministic import ending
 from tests.deterministic.broker import Broker
 from tests.deterministic.connection import dial
 from tests.deterministic.consumer import Consumer
-from tests.deterministic.disk import WRITE_BACK, Disk
+from tests.deterministic.disk import WRITE_BACK
 from tests.deterministic.host import Host
-from tests.deterministic.loop import BusyLoop, SimulationLoop
 from tests.deterministic.machine import FakeMachine
 from tests.deterministic.plant import Plant
 from tests.deterministic.process import Process
 from tests.deterministic.progress import Progress
+from tests.deterministic.run import Verdict, run_world
 from tests.deterministic.scenario import LARGE
-from tests.deterministic.timeline import Failure, Timeline
+from tests.deterministic.timeline import Failure
 
-_IN_MEMORY = Path("/dev/shm")
 _UNCOMMITTED = 0.15  # `journal.commit`, and the threads' time for that commit and the work ahead of it
 _SMALL_JOURNAL = 2**20
 
 
-@dataclass
-class Result:
-    failure: Failure | None
-    timeline: Timeline
-
-
 def simulate(scenario):
     """It ends at the first failure."""
-    with tempfile.TemporaryDirectory(dir=_IN_MEMORY if _IN_MEMORY.is_dir() else None) as home:
-        return contextvars.Context().run(_simulate, scenario, Path(home))
-
-
-def _simulate(scenario, home):
-    random.seed(scenario.seed)
-    loop = SimulationLoop(machine)
-    timeline = Timeline(loop.time, home)
-    disk = Disk(home, loop.time, may_lose_power=any(step.cuts_power for step in scenario.steps))
-    MACHINE.set(FakeMachine(loop, random.Random(0), disk))  # for all that is outside the process
-    try:
-        with timeline.capturing():
-            return Result(loop.run_until_complete(World(scenario, loop, disk, timeline).run()), timeline)
-    finally:
-        loop.close()
+    may_lose_power = any(step.cuts_power for step in scenario.steps)
+    return run_world(partial(World, scenario), scenario.seed, may_lose_power=may_lose_power)
 
 
 class World:
@@ -78,7 +53,7 @@ class World:
         self._dice = random.Random(scenario.seed)
         self._settings = JournalSettings(max_size=scenario.max_size)
         self._counted = 0
-        self._verdict = loop.create_future()
+        self._verdict = Verdict(loop)
 
     @property
     def now(self):
@@ -89,14 +64,13 @@ class World:
         return any(name == output and each and each.format == "sparkplug" for name, each in self._all_outputs)
 
     async def run(self):
-        self._loop.set_exception_handler(self._crashed)
         numbers = {}
         for name in dict(self._all_outputs):
             self.consumers[name] = consumer = Consumer(name, self.plant, numbers)
             self.brokers[name] = broker = Broker(name, self.scenario.network, consumer, self.timeline)
             self.hosts[name], self.progress[name] = Host(broker), Progress(self, broker)
-        playing = asyncio.create_task(self._guarded(self._play))
-        failure = await self._verdict
+        playing = asyncio.create_task(self._verdict.guarded(self._play))
+        failure = await self._verdict.reached
         self.timeline.add("verdict", str(failure or "passed"))
         await cancel(playing)
         if self.process:
@@ -147,13 +121,13 @@ class World:
     async def _play(self):
         async with self.changing:
             await self.start_process()
-        async with running(self._guarded(self._watch)):
-            async with running(self._guarded(self._scan)):
+        async with running(self._verdict.guarded(self._watch)):
+            async with running(self._verdict.guarded(self._scan)):
                 await asyncio.gather(*map(self._take, self.scenario.steps))
             self.timeline.add("world", "all is mended, and the devices are still")
             await ending.settle(self)
         await ending.regain_limits(self)
-        self._end(None)
+        self._verdict.end(None)
 
     async def _take(self, step):
         await asyncio.sleep(step.at - self.now)
@@ -195,29 +169,3 @@ class World:
                 raise Failure("dropped with room to spare", str(self.process.live.journal))
             self._counted += more
             self.dropped, self.dropped_at = self.dropped + more, self.now
-
-    async def _guarded(self, work):
-        try:
-            await work()
-        except Exception as error:
-            self._fail(error)
-
-    def _crashed(self, loop, context):
-        """A future whose exception nobody took is left out: it is reported whenever the collector runs."""
-        if "future" not in context and "task" not in context:
-            handle = context.get("handle")
-            self._fail(context.get("exception") or RuntimeError(f"{context['message']} {handle}"))
-
-    def _fail(self, error):
-        if isinstance(error, BusyLoop):
-            error = Failure("busy loop", str(error))
-        elif not isinstance(error, Failure):
-            place = traceback.extract_tb(error.__traceback__)[-1]
-            kind = f"crash: {type(error).__name__} in {Path(place.filename).name}, {place.name}"
-            cause, error = error, Failure(kind, str(error)[:200])
-            error.__cause__ = cause
-        self._end(error)
-
-    def _end(self, failure):
-        if not self._verdict.done():
-            self._verdict.set_result(failure)
