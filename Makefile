@@ -35,8 +35,10 @@ lint: .venv/.dev ## ruff on everything, and mypy on the source
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 
-simulate: .venv/.dev ## Delivery on a fake clock, for 10,000 seeds; ARGS="0-999", or one seed for its timeline
-	$(BIN)/python -m tests.deterministic $(ARGS)
+simulate: .venv/.dev ## Delivery and links on a fake clock, 10,000 seeds each; ONLY=delivery or links; ARGS="0-999", or one seed
+	$(if $(filter-out delivery links,$(ONLY)),$(error ONLY must be delivery or links))
+	$(if $(filter links,$(ONLY)),,$(BIN)/python -m tests.deterministic $(ARGS))
+	$(if $(filter delivery,$(ONLY)),,$(BIN)/python -m tests.deterministic.links $(ARGS))
 
 soak: .venv/.dev ## A seeded storm of faults; ARGS="--seconds 600 --seed 2"
 	@$(BIN)/python scripts/tools.py mosquitto

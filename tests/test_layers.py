@@ -124,4 +124,4 @@ def test_a_protocol_and_the_rest_know_nothing_of_each_other():
 def test_each_folder_of_tests_mirrors_a_package():
     folders = {path.parent.relative_to(ROOT / "tests") for path in ROOT.glob("tests/*/**/test_*.py")}
     strays = {each for each in folders if not ((ROOT / "edge" / each).is_dir() or (ROOT / each).is_dir())}
-    assert set(map(str, strays)) == {"browser", "deploy", "deterministic", "e2e"}
+    assert set(map(str, strays)) == {"browser", "deploy", "deterministic", "deterministic/links", "e2e"}
