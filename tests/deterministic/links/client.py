@@ -86,7 +86,8 @@ class Client:
                 raise Failure("two results", f"{command}: {command.result} and {body}")
             command.result, command.answered = body, at
         elif content.kind == "state":
-            self.states[content.device].append((at, body["online"]))
+            # A device that has not been read yet is not online either, and has no reason.
+            self.states[content.device].append((at, body["online"] or (False if "reason" in body else None)))
         elif (key := (content.device, content.kind, body["epoch"], body["seq"])) not in self._seen:
             self._seen.add(key)
             if content.kind == "data":
@@ -95,7 +96,7 @@ class Client:
                 self.events[content.device] += [(at, body["source"], each) for each in body["records"]]
 
     def is_online(self, name, at=math.inf):
-        """None if it has no state yet."""
+        """None if that is not known yet."""
         return next((online for since, online in reversed(self.states[name]) if since <= at), None)
 
     def values(self, name, tag):

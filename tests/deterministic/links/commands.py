@@ -116,7 +116,8 @@ def _clears(world, unit):
             life = world.history.life_at(frame.sent)
             for tag in (tag for each in commands if each.sent < life.began for tag in each.values):
                 owed |= 1 << int(tag[1:]) if tag[0] == "b" else 0
-        if not (frame.refused and frame.answered):
+        # SAVENET's manual does not promise that a refused write was left undone.
+        if not (frame.refused and frame.answered) or unit.link.protocol == "savenet":
             owed |= sets
         is_one = clears.bit_count() == 1
         if clears and (not clears & owed or (not is_one and clears & frame.bits_before & ~owed)):

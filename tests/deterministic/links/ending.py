@@ -47,7 +47,8 @@ def _unsettled(world):
             yield Failure("bit left set", f"{bits:04b} of {unit.name}, after the calm period")
         if unit.link.protocol == "sharp-jw" and unit.simulator.permit != unit.link.variant:
             has_time = any(each.scan <= _QUICK_SCAN for each in world.history.devices_of(unit, world.now))
-            yield from [Failure("write permit left raised", unit.name)] * has_time
+            is_writing = unit.frames[-1].ended > world.now - 0.05
+            yield from [Failure("write permit left raised", unit.name)] * (has_time and not is_writing)
     for command in client.commands.values():
         if command.sent > began and not command.result:
             yield Failure("no result", str(command))

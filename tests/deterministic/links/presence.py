@@ -1,7 +1,8 @@
 """Checks what becomes of a silent unit: when it is offline, what it costs, and when it is asked again."""
 
-from itertools import groupby
+from itertools import groupby, pairwise
 
+from tests.deterministic.links.scenario import ALIVE
 from tests.deterministic.timeline import Failure
 
 _AT_ONCE = 0.25
@@ -34,22 +35,41 @@ def failures(world):
                     yield from _is_asked_again(world, wire, run, back, is_first=run is runs[0])
                     yield from _keeps_its_share(world, wire, run)
                     yield from _comes_online(world, wire, back) if back else ()
+    yield from _offline_too_soon(world)
     yield from _commands_fail_at_once(world)
 
 
 def _goes_offline(world, unit, run, back):
-    """An unanswered write is one try. Reads are one once each device's scan can have given up."""
+    """An unanswered write is one try. Reads are one once each device's scan can have given up.
+
+    The first of each does not count if it can belong to a try of which another frame was answered.
+    """
     devices = world.history.devices_of(unit, run[0].sent)
     in_a_scan, writes = 2 * (unit.link.retries + 1) * max(1, len(devices)), 0
     for count, frame in enumerate(run, 1):
         writes += bool(frame.meaning.writes) or frame.meaning.kind == "stop"
-        if writes + (count - writes) // in_a_scan < 2:
+        if max(0, writes - (not _begins_a_try(run[0]))) + max(0, (count - writes) // in_a_scan - 1) < 2:
             continue
         by = frame.free + _AT_ONCE
         for device in devices if not back or back.sent > by else ():
             if world.history.kept_until(device, run[0].sent) > by and world.client.is_online(device.name, by):
                 yield Failure("still online", f"{device.name}, after two tries that ended with {frame}")
         return
+
+
+def _begins_a_try(frame):
+    is_one_frame = frame.unit.link.protocol in ("mewtocol", "micrex-sx", "cpl")
+    return is_one_frame and frame.meaning.kind == "write" and frame.meaning.words == (ALIVE,)
+
+
+def _offline_too_soon(world):
+    """After a failed connection, the next try may fail without a trace on the wire."""
+    for name, (_, device) in world.history.names().items():
+        for (_, was_online), (at, online) in pairwise(world.client.states[name]):
+            if was_online and online is False:
+                last = [each for each in world.units[device.unit].frames if each.ended <= at][-2:]
+                if any(each.answered for each in last) and last[-1].meaning.kind != "connect":
+                    yield Failure("offline too soon", f"{name} at {at:.3f}")
 
 
 def _is_asked_again(world, wire, run, back, is_first):
@@ -118,7 +138,10 @@ def _commands_fail_at_once(world):
         name, by = command.device.name, command.sent + _AT_ONCE
         began = world.history.life_at(command.sent).began
         states = [(at, online) for at, online in world.client.states[name] if began < at <= by]
-        if not states or states[-1][1] or states[-1][0] > command.sent or command.answered <= by:
+        if not states or states[-1][1] is not False or states[-1][0] > command.sent or command.answered <= by:
+            continue
+        frames = world.units[command.device.unit].frames
+        if any(each.answered and states[-1][0] < each.ended < by for each in frames):
             continue
         is_kept = world.history.kept_until(command.device, states[-1][0]) > by
         if is_kept and not world.history.troubled("disk", command.sent, by):

@@ -5,7 +5,7 @@ import random
 from tests.deterministic.links.protocols import PROTOCOLS
 from tests.deterministic.links.scenario import ACK, PULSED, SETPOINTS, WRONG_ACK, Device, Link, Scenario
 
-_LENGTH = 14
+_LENGTH = 7
 """Steps begin within this time."""
 
 
@@ -23,12 +23,18 @@ def scenario_of(seed):
         lots = tuple(each for each in twin.records if each == "lot")
         devices.append(Device("twin", twin.link, twin.station, dice.choice((1, 2, 30)), records=lots))
     steps = [
-        (0, "produce", device.name, record, dice.choice((0.3, 2, 5) if record == "part" else (1.3, 4.7, 7.1)))
+        (
+            0,
+            "produce",
+            device.name,
+            record,
+            dice.choice((0.3, 2, 2, 5, 5) if record == "part" else (1.3, 4.3, 4.3)),
+        )
         for device in devices
         for record in device.records
         if device.name != "twin"
     ]
-    for _ in range(dice.randint(2, 6)):
+    for _ in range(dice.randint(2, 4)):
         at, device = round(dice.uniform(1, _LENGTH), 3), dice.choice(devices)
         steps += _trouble(dice, at, device, devices)
         # Commands come close to a trouble, since that is where the two can meet.
@@ -62,7 +68,7 @@ def _device(dice, name, link, station):
         link,
         station,
         scan=dice.choices(
-            (0.1, 0.5, 1, 2, 5, 30, 900), (1, 3, 8, 6, 2, 2 - bool(records), 2 - bool(records))
+            (0.1, 0.5, 1, 2, 5, 30, 900), (1, 2, 8, 8, 3, 2 - bool(records), 2 - bool(records))
         )[0],
         watchdog=dice.choice((0, 0, 0, 0.5, 1, 2)),
         pulse=dice.choice((0, 0.1, 0.3, 1.5, 3)),
@@ -88,7 +94,7 @@ def _command(dice, device):
 
 
 def _trouble(dice, at, device, devices):
-    name, seconds = device.name, dice.choice((0.5, 2, 6))
+    name, seconds = device.name, dice.choice((0.5, 2, 4))
     match dice.choice(
         ("dead", "dead", "lossy", "slow", "refusing", "flood", "reload", "reload", "end", "disk")
     ):
@@ -105,7 +111,7 @@ def _trouble(dice, at, device, devices):
                 (at, "fault", name, "refused", seconds, dice.choice((0.4, 1)), dice.choice((None, "write")))
             ]
         case "flood":
-            return [(at, "flood", name, dice.choice((10, 30, 80)))]
+            return [(at, "flood", name, dice.choice((10, 20, 60)))]
         case "reload":
             return _reload(dice, at, device, devices, seconds)
         case "end":

@@ -44,6 +44,9 @@ def turns_of(wire):
     for frame in wire.frames:
         if turns and _continues(turns[-1].frames, frame):
             turns[-1].frames.append(frame)
+        elif turns and _is_checked_by(turns[-1].frames[-1], frame):
+            check = turns[-1].frames.pop()
+            turns[-1:] = [*[turns[-1]] * bool(turns[-1].frames), Turn([check, frame])]
         else:
             turns.append(Turn([frame]))
     return turns
@@ -53,6 +56,10 @@ def _is_check(frame):
     """SAVENET looks at the gateway around a read and before a write, and a connection is for any work."""
     kind = frame.meaning.kind
     return kind == "connect" or (kind == "status" and frame.unit.link.protocol == "savenet")
+
+
+def _is_checked_by(last, frame):
+    return _is_check(last) and last.answered and (frame.meaning.writes or frame.meaning.words == (s.BITS,))
 
 
 def _record_of(frame):
@@ -66,13 +73,15 @@ def _continues(frames, frame):
     if frame.unit is not last.unit:
         return False
     permits = sum(each.meaning.kind == "permit" for each in frames)
-    is_raised = permits == 1 and frames[0].refused
+    is_raised = permits == 1 and any(each.refused for each in frames)
     if meaning.kind == "permit":  # it is put back even after a frame that had no answer
         return is_raised or (not permits and (last.refused or last.meaning.kind == "status"))
     if not last.answered or frame.sent > last.ended + _pause_within_a_turn(frame):
         return False
     if meaning.writes:
-        return is_raised or (last.meaning.kind == "read" and last.meaning.words == meaning.words)
+        # Sharp and MEWTOCOL write a bit without reading it. Modbus RTU may read before any write.
+        may_read = frame.unit.link.protocol not in ("sharp-jw", "mewtocol")
+        return is_raised or (may_read and last.meaning.kind == "read" and last.meaning.words == meaning.words)
     record = _record_of(frames[0])
     return bool(record) and (_record_of(frame) == record or _is_check(frame)) and not last.meaning.writes
 
