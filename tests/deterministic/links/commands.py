@@ -47,13 +47,22 @@ def _attribute(history, wire, commands):
             if not (unspent := [each for each in found if each[0] not in spent]):
                 yield Failure("doubled write" if found else "unasked write", str(frame))
                 continue
-            place, command = next((each for each in unspent if each[1].status != "rejected"), unspent[0])
+            place, command = min(unspent, key=lambda each: _misfit(each[1], frame, tag))
             command.frames.append(frame)
             if not (frame.refused and frame.answered):
                 spent.add(place)
             if place < last and not frame.refused and frame not in commands[last[0]].frames:
                 yield Failure("commands out of order", f"{frame} came after {commands[last[0]]}")
             last = last if frame.refused else max(last, place)
+
+
+def _misfit(command, frame, tag):
+    """All presses of a button look the same, so the frame goes to the first command that can have sent it."""
+    if not command.result:
+        return False, any(not each.answered for each in command.frames), False
+    is_told = tag == "stop" or tag in (command.result.get("values") or ())
+    is_denied = not is_told if frame.confirmed else not frame.answered and command.status != "unknown"
+    return command.status == "rejected", any(not each.answered for each in command.frames), is_denied
 
 
 def _signals(frame, setups):
