@@ -52,4 +52,4 @@ class Timeline(logging.Handler):
             yield f"{at:9.3f} {who:7} {' '.join(map(str, what))}"[:width]
 
     def digest(self):
-        return hashlib.sha256(repr(self._entries).encode()).hexdigest()[:12]
+        return hashlib.sha256(repr(self._entries).replace(self._home, "").encode()).hexdigest()[:12]

@@ -100,6 +100,8 @@ def _trouble(dice, at, device, devices):
     ):
         case "dead":
             is_long = device.link.timeout < 0.2 and not device.link.retries and dice.random() < 0.3
+            if seconds == 4 and device.link.quiet == 0.5 and not device.link.retries:
+                return [(at, "fault", name, "dead", 80)]  # its pauses grow beyond the usual 5 s
             return [(at, "fault", name, "dead", 35 if is_long else 2 * seconds)]
         case "lossy":
             fate = dice.choice(("lost request", "lost reply", "late"))

@@ -24,6 +24,11 @@ class Turn:
         return self.frames[-1].ended
 
     @property
+    def is_resumed(self):
+        """A Sharp write may let go of the link while the disk notes its permit. That is still one turn."""
+        return self.frames[0].meaning.kind == "permit"
+
+    @property
     def purpose(self):
         """clear, watchdog, check for what a driver may add to any turn, or other."""
         frame = next((each for each in self.frames if each.meaning.writes), None)
@@ -73,7 +78,7 @@ def _continues(frames, frame):
     if frame.unit is not last.unit:
         return False
     permits = sum(each.meaning.kind == "permit" for each in frames)
-    is_raised = permits == 1 and any(each.refused for each in frames)
+    is_raised = permits == 1 and (any(each.refused for each in frames) or Turn(frames).is_resumed)
     if meaning.kind == "permit":  # it is put back even after a frame that had no answer
         return is_raised or (not permits and (last.refused or last.meaning.kind == "status"))
     if not last.answered or frame.sent > last.ended + _pause_within_a_turn(frame):

@@ -53,6 +53,9 @@ class Waits:
         for turn in self._turns:
             if turn.purpose != "watchdog" or not any(each.meaning.writes for each in turn.frames):
                 continue
+            last = turn.frames[-1]
+            if last.refused and not last.fate and self._history.troubled("disk", last.sent, last.ended + 2):
+                continue  # it waits for the disk to note a Sharp's permit
             for device in self._history.devices_of(turn.unit, turn.began):
                 if device.watchdog:
                     due = turn.ended + device.watchdog
@@ -104,7 +107,7 @@ class Waits:
         detail = f"for {since.unit.name}, due at {due:.3f}, waited {until - due:.3f} s"
         counts = Counter()
         for turn in self._between(due + self._lead, until):
-            purpose = turn.purpose
+            purpose = "check" if turn.is_resumed else turn.purpose
             key = (purpose, None if purpose == "other" else turn.unit)
             counts[key] += 1
             most = {
