@@ -135,6 +135,8 @@ class Waits:
             # A link that was closed, as TCP is after a timeout, waits for its quiet once it is open again.
             start = max([start, *(at + link.quiet for at in self._wire.openings if before.sent < at < end)])
             allowed = self._lead + _PROOF * (link.protocol == "savenet")
+            if before.fate == "late":  # on an idle link, the quiet starts again when the reply is found
+                allowed += link.quiet
             if link.protocol == "sharp-jw" and before.refused:
                 allowed += 2 if self._history.troubled("disk", before.sent, end) else _THREADS
             if end - start > allowed:
