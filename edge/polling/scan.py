@@ -93,6 +93,9 @@ class Scan:
         self._latest = reading = Reading(gave_up=gave_up)
         written, self._written = self._written, set()
         self._scans += 1
+        if written and self._refused:  # what the device lets us write, it may well let us read again
+            self._readers += [reader for reader, _ in self._refused if reader in written]
+            self._refused = deque(each for each in self._refused if each[0] not in written)
         if not only_written:
             self._heal()
         if self._guarded:
@@ -159,7 +162,7 @@ class Scan:
 
     def note_written(self, writes: Sequence[Write]) -> bool:
         """For a read of `only_written`. Return whether any of our tags is among them."""
-        readers = [reader for reader in self._readers if reader.changed_by(writes)]
+        readers = [reader for reader in self._all_readers() if reader.changed_by(writes)]
         self._written.update(readers)
         return bool(readers)
 

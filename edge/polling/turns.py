@@ -76,6 +76,8 @@ class Claim(Turn):
     def __init__(self, turns: Turns, work: Work) -> None:
         self.work = work
         self.safe_until = -math.inf
+        self.due = math.inf
+        """When its next try is to begin."""
         self.under_way = False
         self.heard = False
         """Whether a frame of this try was answered."""
@@ -92,7 +94,6 @@ class Claim(Turn):
         self._turns = turns
         self._scheduler = turns.scheduler
         self._clock = turns.clock
-        self.due = math.inf
         self._not_before = -math.inf
         self._lost = 0.0
         self._answers = 0
@@ -114,7 +115,6 @@ class Claim(Turn):
         self.release()
 
     def schedule(self, due: float) -> None:
-        """When the next try is to begin."""
         self.due = due
         if self._waiter and not (self.under_way or self._closed or self._turns.holder is self):
             self.work.due = max(due, self._not_before)
@@ -205,19 +205,13 @@ class Claim(Turn):
             self._pinned &= self._unbroken > 0
 
     def answered(self, seconds: float) -> None:
-        work, unit = self.work, self.work.unit
-        self._scheduler.used(work, seconds)
-        if unit.misses or self._scheduler.retrying:
-            self._scheduler.answered_again(unit)
-            self.safe_until = -math.inf
-        unit.answered()
+        self._scheduler.answered(self.work, seconds)
         self.heard, self._pinned = True, self._unbroken > 0
 
     def unanswered(self, seconds: float, error: Exception) -> None:
         if not (self.error or self.failures):
             self._answers = self.work.unit.answers
-        self._scheduler.used(self.work, seconds)
-        self._scheduler.unanswered(self.work, self._clock())
+        self._scheduler.unanswered(self.work, seconds, self._clock())
         self._lost += seconds
         self.error, self._pinned, self.safe_until = error, False, -math.inf
         if self.gives_up:

@@ -32,7 +32,7 @@ class Link:
         while len(had) < count and (work := self.scheduler.next(self.now)):
             entry = self.names[work]
             had, self.now, entry[2] = had + entry[0], self.now + seconds, entry[2] - 1
-            self.scheduler.used(work, seconds)
+            self.scheduler.answered(work, seconds)
             if not entry[2]:
                 self.scheduler.ended(work)
                 entry[2], entry[3] = entry[1], entry[3] - 1
@@ -76,7 +76,8 @@ def test_a_stop_waits_for_no_scan_but_a_flood_of_stops_starves_none(link):
     link.add("s", Kind.SCAN, period=1)
     assert link.turns(1, seconds=4) + link.turns(3) == "msss"
     command.is_stop = True
-    assert link.turns(4) == "msms"
+    assert link.turns(3) == "mmm"
+    assert link.turns(20_000).count("s") == pytest.approx(5000, rel=0.03)
 
 
 def test_time_that_no_scan_wanted_is_not_held_against_commands(link):
@@ -90,7 +91,14 @@ def test_every_rate_advances_on_an_overloaded_link_and_the_fastest_most(link):
     link.add("s", Kind.SCAN, period=60)
     link.add("m", Kind.SCAN, period=1, frames=2)
     link.add("f", Kind.SCAN, period=0.1, frames=1)
-    assert link.turns(12) == "fmfmfsfmfmfs"
+    assert link.turns(12) == "fsfmfsfmfsfm"
+
+
+def test_the_slowest_rate_waits_no_longer_if_the_scans_of_those_between_are_long(link):
+    link.add("s", Kind.SCAN, period=900)
+    for period in (1, 2, 5):
+        link.add("m", Kind.SCAN, period=period, frames=10)
+    assert link.turns(330).count("s") == 10
 
 
 def test_scans_of_one_rate_are_not_mixed(link):
@@ -114,8 +122,17 @@ def test_after_an_unanswered_frame_others_go_first_but_not_the_same_units_scans(
     link.add("b", Kind.SCAN, period=0.1)
     link.add("n", Kind.SCAN, unit=link.new_unit(), period=1, frames=1, tries=1)
     assert link.turns(1) == "a"
-    link.scheduler.unanswered(lost, link.now)
-    assert link.turns(3) == "naa"
+    link.scheduler.unanswered(lost, 2, link.now)
+    assert link.turns(2) == "na"
+
+
+def test_an_unanswered_clear_puts_off_the_units_other_clears_and_its_retry_is_not_urgent(link):
+    lost = link.add("a", Kind.CLEAR)
+    link.add("b", Kind.CLEAR, frames=1, tries=1)
+    link.scheduler.unanswered(lost, 2, link.now)
+    link.add("w", Kind.WATCHDOG, unit=link.new_unit(), frames=1, tries=1)
+    link.add("m", Kind.COMMAND, frames=1, tries=1)
+    assert link.turns(3) == "wma"
 
 
 def test_a_scan_need_not_ask_again_until_more_urgent_work_is_due(link):
