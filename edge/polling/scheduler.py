@@ -13,6 +13,7 @@ A silent unit gets one try when its back-off ends. That try ranks as a scan, wha
 import math
 from dataclasses import dataclass
 from enum import IntEnum, auto
+from operator import attrgetter
 
 from edge.polling.presence import PresenceTracker
 
@@ -21,6 +22,9 @@ _CREDIT_PER_SECOND = (1 - POLLING_SHARE) / POLLING_SHARE
 _LEAST_BURST = 0.25
 _MOST_BORROWED = 32  # turns, so that not even a flood of stops starves the scans
 _SCAN_AFTER_EVERY = 8  # misses
+_FEW = 4
+
+_due = attrgetter("due")
 
 
 class Kind(IntEnum):
@@ -40,27 +44,38 @@ class Work:
     period: float = 0
     due: float = math.inf
     is_stop: bool = False
-    last_turn: int = 0
+    paused_at: int = 0
+    """The count of scans' turns when it ended or went unanswered, until it goes on."""
 
 
 class Scheduler:
     def __init__(self) -> None:
         self.works: list[Work] = []
+        self._by_period: dict[float, list[Work]] = {}
         self._turns = 0
+        self._idle_at = 0
         self._credit = _LEAST_BURST
         """Seconds that commands may take before a scan gets a turn."""
         self._borrowed = 0
         self._round: set[Work] = set()
         """The clears and watchdogs that have had their turn in this round."""
-        self._to_give_way: set[Work] = set()
-        """Those that have ended or gone unanswered since a slower scan last had a turn."""
+        self._last_turns: dict[float, int] = {}
+        """For each rank among scans: the number of its last turn."""
         self._retrying: dict[PresenceTracker, Work] = {}
         """For each unit whose last frame went unanswered: that try, until it ends."""
-        self._passed_over: dict[PresenceTracker, Kind] = {}
-        """For a silent unit: the kind of work that is not to get its next try."""
+        self._silent: dict[PresenceTracker, Kind | None] = {}
+        """For each silent unit: the kind of work that is not to get its next try, if any."""
+
+    def add(self, work: Work) -> None:
+        self.works.append(work)
+        self._by_period.setdefault(work.period, []).append(work)
+        if work.unit.misses:
+            self._silent.setdefault(work.unit)
 
     def next(self, now: float) -> Work | None:
-        ready = [work for work in self.works if work.due <= now and self._ready_at(work) <= now]
+        ready = [work for work in self._contenders() if work.due <= now and self._ready_at(work) <= now]
+        if not ready or (len(ready) == 1 and ready[0].period):
+            return ready[0] if ready else None
         scans = [work for work in ready if work.kind is Kind.SCAN or self._is_demoted(work)]
         if not scans and self._credit < _LEAST_BURST:  # time that no scan wanted is not held against commands
             self._credit, self._borrowed = _LEAST_BURST, 0
@@ -76,17 +91,17 @@ class Scheduler:
 
     def idle_until(self) -> float:
         """Call it when nothing is due, which settles all accounts."""
-        self._credit = _LEAST_BURST
+        self._credit, self._borrowed = _LEAST_BURST, 0
         self._round.clear()
-        self._to_give_way.clear()
-        return min(map(self._ready_at, self.works), default=math.inf)
+        self._idle_at = self._turns
+        return min(map(self._ready_at, self._contenders()), default=math.inf)
 
     def unrivalled_until(self, work: Work) -> float:
         """For the work that is next: until then it stays so, unless some work changes."""
         if work.kind is not Kind.SCAN or work.unit.misses or self._retrying:
             return -math.inf
         until = math.inf
-        for other in self.works:
+        for other in self._contenders():
             if other.due < until and (
                 other.kind is not Kind.SCAN or other.period < work.period or other.unit.misses
             ):
@@ -98,35 +113,49 @@ class Scheduler:
         self._charge(work, seconds)
         if work.unit.misses or self._retrying:
             self._retrying.pop(work.unit, None)
-            self._passed_over.pop(work.unit, None)
+            self._silent.pop(work.unit, None)
         work.unit.answered()
 
     def unanswered(self, work: Work, seconds: float, now: float) -> None:
         """Its next frame goes to the back, and the unit's other work waits to see how this try ends."""
         self._charge(work, seconds)
         work.due = now
-        self._to_give_way.add(work)
+        work.paused_at = self._turns
         self._retrying[work.unit] = work
 
     def ended(self, work: Work) -> None:
         """Its try is over."""
-        self._to_give_way.add(work)
+        work.paused_at = self._turns
         if self._retrying and self._retrying.get(work.unit) is work:
             del self._retrying[work.unit]
 
     def missed(self, work: Work, now: float) -> None:
         """It may be only our writes that the unit leaves unanswered, so now and then a scan gets the try."""
-        self._passed_over.pop(work.unit, None)
+        self._silent[work.unit] = None
         if work.kind < Kind.COMMAND and work.unit.misses % _SCAN_AFTER_EVERY == 1:
-            self._passed_over[work.unit] = work.kind
+            self._silent[work.unit] = work.kind
             if work.kind is Kind.CLEAR:  # so that the clear is still the first frame after each back-off
                 work.unit.resume_at = now
 
     def remove(self, work: Work) -> None:
         self.ended(work)
         self.works.remove(work)
-        self._to_give_way.discard(work)
+        self._by_period[work.period].remove(work)
+        if not self._by_period[work.period]:
+            del self._by_period[work.period]
+        if self._silent:  # or a silent unit that a reload has removed would stay for good
+            units = {each.unit for each in self.works if each.kind is not Kind.COMMAND}
+            self._silent = {unit: kind for unit, kind in self._silent.items() if unit in units}
         self._round.discard(work)
+
+    def _contenders(self) -> list[Work]:
+        """Of many scans at one rate only the first that is due can be next, unless silence holds it back."""
+        if len(self.works) <= _FEW or self._silent or self._retrying:
+            return self.works
+        found: list[Work] = []
+        for period, works in self._by_period.items():
+            found += [min(works, key=_due)] if period else works
+        return found
 
     def _charge(self, work: Work, seconds: float) -> None:
         if work.kind < Kind.COMMAND and not self._is_demoted(work):
@@ -138,10 +167,8 @@ class Scheduler:
             self._borrowed = 0 if self._credit > 0 else self._borrowed + 1
             self._credit -= seconds
             return
-        work.last_turn = self._turns = self._turns + 1
-        if self._to_give_way:
-            rank = self._rank(work)
-            self._to_give_way = {each for each in self._to_give_way if self._rank(each) >= rank} - {work}
+        self._last_turns[self._rank(work)] = self._turns = self._turns + 1
+        work.paused_at = 0
         # One long frame earns a long burst. Many short ones do not add up to one.
         earned = seconds * _CREDIT_PER_SECOND
         if self._credit < (most := earned if earned > _LEAST_BURST else _LEAST_BURST):
@@ -155,15 +182,16 @@ class Scheduler:
             if work.due < firsts.setdefault(rank := self._rank(work), work).due:
                 firsts[rank] = work
         fastest = firsts.pop(min(firsts))
-        if firsts and fastest in self._to_give_way:
-            return min(firsts.values(), key=lambda work: work.last_turn)
+        waiting = {rank: self._last_turns.get(rank, 0) for rank in firsts}
+        if waiting and fastest.paused_at > max(self._idle_at, *waiting.values()):
+            return firsts[min(waiting, key=waiting.__getitem__)]
         return fastest
 
     def _rank(self, work: Work) -> float:
         """Among scans, of which the lowest goes first."""
         if not work.unit.misses:
             return work.period
-        if work.kind is self._passed_over.get(work.unit):
+        if work.kind is self._silent.get(work.unit):
             return math.inf
         return -1 if work.kind is Kind.CLEAR else 0
 

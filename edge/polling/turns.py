@@ -103,7 +103,7 @@ class Claim(Turn):
         self._closed = False
         self._waiter: asyncio.Future[None] | None = None
         turns.claims[work] = self
-        turns.scheduler.works.append(work)
+        turns.scheduler.add(work)
 
     def __enter__(self) -> "Claim":
         return self
@@ -205,7 +205,9 @@ class Claim(Turn):
             self._pinned &= self._unbroken > 0
 
     def answered(self, seconds: float) -> None:
-        self._scheduler.answered(self.work, seconds)
+        """The later frames of a scan that has no rival need no accounts."""
+        if not self.heard or self._clock() >= self.safe_until:
+            self._scheduler.answered(self.work, seconds)
         self.heard, self._pinned = True, self._unbroken > 0
 
     def unanswered(self, seconds: float, error: Exception) -> None:

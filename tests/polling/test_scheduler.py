@@ -23,7 +23,7 @@ class Link:
     def add(self, name, kind, *, unit=None, frames=math.inf, tries=math.inf, **keys):
         """It is due again as soon as a try of so many frames has ended."""
         work = Work(kind, unit or self.unit, **{"due": self.now} | keys)
-        self.scheduler.works.append(work)
+        self.scheduler.add(work)
         self.names[work] = [name, frames, frames, tries]
         return work
 
@@ -146,3 +146,10 @@ def test_a_scan_need_not_ask_again_until_more_urgent_work_is_due(link):
         7,
         -math.inf,
     )
+
+
+def test_a_silent_unit_among_many_hides_no_other_scan_of_its_rate(link):
+    link.add("d", Kind.SCAN, unit=link.new_unit(misses=2), period=1, due=-1)
+    for name in "abcde":
+        link.add(name.upper(), Kind.SCAN, unit=link.new_unit(), period=1, frames=1, tries=1)
+    assert link.turns(6) == "ABCDE"
