@@ -149,13 +149,14 @@ class Claim(Turn):
             self._not_before = now + SHORTEST_PAUSE
             if unit.online and unit.answers != self._answers:
                 unit.doubt()
-                if self.failures > 2:
-                    self._not_before += self._lost * min(doubling(self.failures - 1), LINK_SHARE)
             else:
                 others = (each.unit for each in self._scheduler.works if each.unit is not unit)
                 unit.missed(now, self._lost * any(each.online for each in others))
                 self.missed, self.failures = True, 1
             self._scheduler.missed(self.work, now)
+        # The unit answers, but not this. A scan that is answered in part has values to give all the same.
+        if self.error and self.failures > 2 and not (self.heard and self.work.period):
+            self._not_before = now + self._lost * min(doubling(self.failures - 1), LINK_SHARE)
         self._answers = unit.answers
         return now + max(SHORTEST_PAUSE * doubling(self.failures), self._lost * (doubling(self.failures) - 1))
 

@@ -91,8 +91,9 @@ class Unit:
     def end_try(self, claim: Claim, reported_by: Device | None, *, failed: bool = False) -> float:
         """Return when to try again, if it went wrong. `reported_by` has logged the try's errors already."""
         again = claim.end(failed=failed)
-        if claim.error and not claim.heard and self.presence.misses:
-            self._follow_miss(claim.error, reported_by)
+        # A write that ends in silence may leave something for the driver to settle, which a scan does.
+        if claim.error and not (claim.heard and claim.work.period):
+            self._follow_silence(claim.error, reported_by)
         return again
 
     def add_pulse(self, pulse: Pulse) -> None:
@@ -120,9 +121,9 @@ class Unit:
     def _poller_of(self, device: Device) -> Poller | None:
         return next((poller for poller in self.pollers if poller.device is device), None)
 
-    def _follow_miss(self, error: Exception, reported_by: Device | None) -> None:
+    def _follow_silence(self, error: Exception, reported_by: Device | None) -> None:
         self._silence = error.with_traceback(None)  # whose frames would keep a replaced plan alive
-        for pulse in self.pulses.values():
+        for pulse in self.pulses.values() if self.presence.misses else ():
             pulse.put_off(error)
         if self.presence.state is not Presence.OFFLINE:
             for poller in self.pollers:

@@ -42,10 +42,18 @@ async def test_a_command_is_tried_after_one_miss_and_fails_at_once_after_two():
     assert rig.history("a", "s1") == [0, "timeout"] and not rig.states["s1"].online
 
 
-@pytest.mark.parametrize("unanswered", [b"#WD", b"#WCSR00100"], ids=["watchdog", "clear"])
+@pytest.mark.parametrize(
+    ("unanswered", "address"),
+    [(b"#WD", "DT0"), (b"#WD", "DT0.0"), (b"#WCSR00100", "DT0")],
+    ids=["watchdog", "watchdog that is read first", "clear"],
+)
 @virtual_time
-async def test_a_write_that_is_never_answered_neither_makes_the_unit_offline_nor_takes_its_link(unanswered):
-    device = device_of([A, B, JOG], watchdog={"tag": "a", "every": "1s"}, publish="always")
+async def test_a_write_that_is_never_answered_neither_makes_the_unit_offline_nor_takes_its_link(
+    unanswered, address
+):
+    device = device_of(
+        [A | {"address": address}, B, JOG], watchdog={"tag": "a", "every": "1s"}, publish="always"
+    )
     async with polling(device) as rig:
         rig.swallow = lambda request: unanswered in request
         await sleep(1.5)

@@ -24,8 +24,14 @@ async def calm_down(world):
     if world.read_only:
         await world.reload(read_only=False)
     longest = max(presence.longest_pause(wire) for wire in world.wires.values())
-    await world.until(lambda: not any(_unsettled(world)), longest + 30)
+    units = [world.units[device.unit] for device in world.devices.values()]
+    await world.until(lambda: all(map(_has_answered, units)) and not any(_unsettled(world)), longest + 30)
     await asyncio.sleep(CALM)
+
+
+def _has_answered(unit):
+    """A frame that was lost before the fault ended can still make it offline."""
+    return bool(unit.frames) and not unit.frames[-1].fate
 
 
 def failures(world):

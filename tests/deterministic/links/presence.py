@@ -9,6 +9,7 @@ _AT_ONCE = 0.25
 _LONGEST_PAUSE = 5.0
 _LINE_SHARE = 16
 _ROUND = 2.0  # for the scans of other devices that are due too
+_OVERLOADED = 20.0  # for a slow scan on a line that faster ones would fill by themselves
 _REQUEST = 0.05
 
 
@@ -101,13 +102,21 @@ def _hindered(wire, start, end):
     return lost + sum(wire.link.quiet for at in wire.openings if start < at < end)
 
 
+def _is_full(wire, start, end):
+    return sum(each.free - each.sent for each in wire.frames if start <= each.sent < end) > 0.9 * (
+        end - start
+    )
+
+
 def _comes_online(world, wire, back):
     for device in world.history.devices_of(back.unit, back.sent):
         times = (at for at, online in world.client.states[device.name] if online and at >= back.sent)
         until = min(next(times, world.now), world.history.kept_until(device, back.sent))
         if any(not each.answered and back.sent < each.sent < until for each in back.unit.frames):
             continue
-        is_late = until - back.ended - _hindered(wire, back.ended, until) > 2 * _ROUND
+        is_late = until - back.ended - _hindered(wire, back.ended, until) > (
+            _OVERLOADED if _is_full(wire, back.ended, until) else 2 * _ROUND
+        )
         if is_late and world.client.is_online(device.name, back.sent) is False:
             yield Failure("not online again", f"{device.name}, until {until:.3f}, though {back} was answered")
 

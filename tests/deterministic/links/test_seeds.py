@@ -18,6 +18,11 @@ def test_seeds_pass(first):
     assert not found, "\n".join(["`python -m tests.deterministic.links SEED` shows each", *found])
 
 
+@pytest.mark.parametrize("seed", [867, 1074, 1674, 3764])
+def test_seeds_that_found_a_fault_pass(seed):
+    assert not simulate(scenario_of(seed)).failure
+
+
 def test_a_seed_replays_exactly_in_other_processes():
     seeds = range(18)
     here = [[str(seed), simulate(scenario_of(seed)).timeline.digest()] for seed in reversed(seeds)]
