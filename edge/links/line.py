@@ -238,17 +238,18 @@ class Line:
             raise
         self.unsure -= changes
         self.confirmed += changes
-        turn.answered(seconds := self._clock() - began)
+        seconds = self._clock() - began
+        turn.answered(seconds + timing.gap)
         if self._on_reply:
             self._on_reply(seconds)
         return answer
 
     def _failed(self, began: float, error: Exception) -> None:
+        seconds = self._clock() - began + self._timing.gap
         if is_silence(error):
-            quiet = 0 if isinstance(error, Refused) else self._timing.quiet
-            self.turn.unanswered(self._clock() - began + quiet, error)
+            self.turn.unanswered(seconds + (0 if isinstance(error, Refused) else self._timing.quiet), error)
         else:
-            self.turn.answered(self._clock() - began)
+            self.turn.answered(seconds)
 
     async def _later_reply(
         self,

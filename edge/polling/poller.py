@@ -211,7 +211,7 @@ class Poller:
         if reading.answered and not claim.heard:  # by the driver's judgement, which goes beyond the line's
             claim.answered(0)
         again = unit.end_try(claim, self.device)
-        if again < rate.due:
+        if again < rate.due and (reading.gave_up or not (claim.heard and reading.is_whole)):
             rate.due = again
         if claim.missed:
             self._lose(reading.errors[-1][1])

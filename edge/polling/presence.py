@@ -38,6 +38,9 @@ class PresenceTracker:
         """For a miss that may be the fault of its own frames, since the unit has answered others."""
         self.state, self.misses = Presence.DOUBTED, 1
 
+    def end_back_off_by(self, latest: float) -> None:
+        self.resume_at = min(self.resume_at, latest)
+
     def missed(self, now: float, cost: float) -> None:
         """`cost` is the time that the try took from other units that are online, if there are any."""
         self.misses += 1

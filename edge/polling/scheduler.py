@@ -7,7 +7,8 @@ the later ones from starving:
 - A command goes before a scan only while commands have credit, which scans earn for them. A stop may borrow.
 - A scan that is next again as soon as it has ended, or gone unanswered, first gives a slower one a turn.
 
-A silent unit gets one try when its back-off ends. That try ranks as a scan, whatever it is for.
+A silent unit gets one try when its back-off ends, its clear first. That try ranks as a scan: as the fastest
+after one miss, and as the slowest once the unit is offline. All offline units together get half of the link.
 """
 
 import math
@@ -16,12 +17,15 @@ from enum import IntEnum, auto
 from operator import attrgetter
 
 from edge.polling.presence import PresenceTracker
+from edge.state import Presence
 
 POLLING_SHARE = 0.25
 _CREDIT_PER_SECOND = (1 - POLLING_SHARE) / POLLING_SHARE
 _LEAST_BURST = 0.25
 _MOST_BORROWED = 32  # turns, so that not even a flood of stops starves the scans
 _SCAN_AFTER_EVERY = 8  # misses
+_OFFLINE_RANK = 1e9  # beyond any period
+_OFFLINE_REST = 1.5  # times an unanswered turn, of which up to half is a `quiet` that is still to come
 _FEW = 4
 
 _due = attrgetter("due")
@@ -57,6 +61,8 @@ class Scheduler:
         self._credit = _LEAST_BURST
         """Seconds that commands may take before a scan gets a turn."""
         self._borrowed = 0
+        self._offline_from = -math.inf
+        """Before this, no offline unit is scanned."""
         self._round: set[Work] = set()
         """The clears and watchdogs that have had their turn in this round."""
         self._last_turns: dict[float, int] = {}
@@ -122,6 +128,13 @@ class Scheduler:
         work.due = now
         work.paused_at = self._turns
         self._retrying[work.unit] = work
+        if work.unit.state is Presence.OFFLINE and self.has_others_online(work.unit):
+            self._offline_from = now + _OFFLINE_REST * seconds
+
+    def has_others_online(self, unit: PresenceTracker) -> bool:
+        return any(
+            each.unit.online and each.unit is not unit for each in self.works if each.kind is not Kind.COMMAND
+        )
 
     def ended(self, work: Work) -> None:
         """Its try is over."""
@@ -135,7 +148,7 @@ class Scheduler:
         if work.kind < Kind.COMMAND and work.unit.misses % _SCAN_AFTER_EVERY == 1:
             self._silent[work.unit] = work.kind
             if work.kind is Kind.CLEAR:  # so that the clear is still the first frame after each back-off
-                work.unit.resume_at = now
+                work.unit.end_back_off_by(now)
 
     def remove(self, work: Work) -> None:
         self.ended(work)
@@ -193,7 +206,7 @@ class Scheduler:
             return work.period
         if work.kind is self._silent.get(work.unit):
             return math.inf
-        return -1 if work.kind is Kind.CLEAR else 0
+        return _OFFLINE_RANK * (work.unit.state is Presence.OFFLINE) - (work.kind is Kind.CLEAR)
 
     def _is_demoted(self, work: Work) -> bool:
         """Whether it is a clear or a watchdog that is not urgent, since it may well cost a timeout."""
@@ -208,4 +221,5 @@ class Scheduler:
             return work.due
         if self._retrying.get(unit, work) is not work and (work.kind is Kind.SCAN or self._is_demoted(work)):
             return math.inf
-        return max(work.due, unit.resume_at)
+        shares_a_rest = unit.state is Presence.OFFLINE and work.kind is not Kind.CLEAR
+        return max(work.due, unit.resume_at, self._offline_from if shares_a_rest else -math.inf)

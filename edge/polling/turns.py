@@ -150,8 +150,7 @@ class Claim(Turn):
             if unit.online and unit.answers != self._answers:
                 unit.doubt()
             else:
-                others = (each.unit for each in self._scheduler.works if each.unit is not unit)
-                unit.missed(now, self._lost * any(each.online for each in others))
+                unit.missed(now, self._lost * self._scheduler.has_others_online(unit))
                 self.missed, self.failures = True, 1
             self._scheduler.missed(self.work, now)
         # The unit answers, but not this. A scan that is answered in part has values to give all the same.

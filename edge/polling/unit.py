@@ -105,7 +105,7 @@ class Unit:
     def end_pulses_by(self, latest: float) -> None:
         """They are cut short, and each clear gets one more try at least, whatever the back-off."""
         self._misses_at_end = self.presence.misses
-        self.presence.resume_at = min(self.presence.resume_at, latest)
+        self.presence.end_back_off_by(latest)
         self._ends_by = latest
         for pulse in self.pulses.values():
             pulse.end_by(latest)
@@ -129,6 +129,8 @@ class Unit:
             for poller in self.pollers:
                 poller.scan_soon()
             return
+        if self.presence.misses < len(self.pollers):  # it may still answer a device that has had no try
+            self.presence.end_back_off_by(self.clock() + self.presence.first_pause)
         for claim in self._turns.claims.values():
             if claim.work.unit is self.presence and claim.work.kind is not Kind.CLEAR:
                 claim.call_off(f"the device has gone offline ({error})")
@@ -144,7 +146,7 @@ class Unit:
         elif before := next((each for each in old if each.device.name == device.name), None):
             poller.reporter.carry_on_from(before.state)
         if all(_way_to_ask(each.device) != _way_to_ask(device) for each in old):
-            presence.resume_at = min(presence.resume_at, self.clock())  # the reload may have mended it
+            presence.end_back_off_by(self.clock())  # the reload may have mended it
 
     def _assign_pulses(self, devices: Sequence[Device]) -> None:
         for pulse in self.pulses.values():

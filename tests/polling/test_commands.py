@@ -2,6 +2,7 @@
 
 import asyncio
 from asyncio import sleep
+from itertools import pairwise
 
 import pytest
 
@@ -120,3 +121,11 @@ async def test_only_the_frame_of_a_written_tag_is_read_again_and_only_a_change_i
         rig.set("DT0", 0)
         await sleep(60)
     assert (rig.history("speed"), state.time_of("speed")) == ([900, 0], rig.messages[-1]["ts"])
+
+
+@virtual_time
+async def test_the_gap_between_frames_counts_against_a_flood():
+    async with polling(device_of([SPEED], gap="100ms", publish="always", status_scan=0)) as rig:
+        await sleep(1.5)
+        await asyncio.gather(*(rig.command("write", {"values": {"speed": n}}, within=99) for n in range(200)))
+    assert max(b["at"] - a["at"] for a, b in pairwise(rig.messages)) < 1.5

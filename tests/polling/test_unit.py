@@ -188,3 +188,40 @@ async def test_a_reload_between_the_read_and_the_write_of_a_watchdog(read_only):
         rig.reload(device(), read_only=read_only)
         await sleep(4)
     assert count(rig, b"#WD") == (0 if read_only else 1)
+
+
+@virtual_time
+async def test_however_many_stations_are_dead_the_others_keep_about_half_of_the_line_and_whole_scans():
+    far = [{"name": f"t{n}", "address": f"FL{n * 5000}"} for n in range(4)]
+    async with polling(*(station(n, far, publish="always", status_scan=0) for n in range(1, 21))) as rig:
+        rig.silent = {f"s{n}" for n in range(2, 21)}
+        await sleep(600)
+        rig.messages, rig.requests = [], []
+        await sleep(800)
+        order = "".join("+" if request.startswith(b"<01") else "-" for request in rig.requests)
+        assert len(rig.history("t0", "s1")) >= 400
+        assert all(len(run) % 4 == 0 for run in order.split("-")[1:-1])
+        rig.silent = set()
+        await sleep(100)
+    assert all(state.online for state in rig.states.values())
+
+
+@virtual_time
+async def test_each_device_of_a_unit_gets_a_try_before_the_long_back_off():
+    silent = [device_of([B], f"b{n}", link=SERIAL) for n in range(4)]
+    async with polling(*silent, station(1), station(2)) as rig:
+        await sleep(5.5)
+        rig.swallow = lambda request: b"#RDL" in request
+        await sleep(35)
+        assert rig.states["s1"].online
+        rig.changes.clear()
+        await sleep(1000)
+    assert not [change for change in rig.changes if not change[1]]
+
+
+@virtual_time
+async def test_a_run_mode_that_is_never_answered_causes_no_extra_scan():
+    async with polling(device_of([A], scan="60s", publish="always")) as rig:
+        rig.swallow = lambda request: b"#RT" in request
+        await sleep(590)
+    assert len(rig.history("a")) == 10
