@@ -162,7 +162,7 @@ class Connector:
         live, settings = self.live, new.config.settings
         leaving = [place for place in self._workers if place not in new.workers]
         for place in leaving:
-            self._workers[place][0].assign({})
+            self._workers[place][0].assign({}, settings.read_only)
         self.config, self._gate.max_wait = new.config, settings.commands.max_wait
         live.node, live.read_only, live.devices = settings.node, settings.read_only, new.states
         live.elsewhere = frozenset(device.name for device in new.config.devices) - new.states.keys()
@@ -171,7 +171,7 @@ class Connector:
         }
         self._outputs.configure(new.outputs)
         for place, worker in new.workers.items():
-            worker.assign(new.handlers[place])
+            worker.assign(new.handlers[place], settings.read_only)
         await self._retire(leaving)  # first, since a new link may need a port that an old one has
         for place, worker in new.workers.items():
             if place not in self._workers:

@@ -13,7 +13,7 @@ _HARM = {
     "watchdog": "Each would overwrite the other",
     "ack": "Each would overwrite the other, and records could be lost",
     "pulse": "It would set and clear that bit with no command",
-    "writable": "It would change that value with no command, and a command would change it",
+    "writable": "That value would change with no command, and a command would overwrite our own",
     "trigger": "It would make records that the PLC did not, or hide those that it did",
     "tag": "It would change that value, which must stay still until the record is acknowledged",
 }

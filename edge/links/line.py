@@ -28,6 +28,7 @@ from edge.unit_memory import UnitMemory
 
 T = TypeVar("T")
 
+DISK_HOLDS_LINK = 0.2
 _BUSY_RETRIES = 3
 _BUSY_PAUSE = 0.05
 _INTERIM_REPLIES = 5
@@ -138,6 +139,15 @@ class Line:
         """Others may use the link meanwhile."""
         self.turn.release()
         await asyncio.sleep(seconds)
+
+    @contextmanager
+    def waiting_for_the_disk(self) -> Iterator[None]:
+        """Keeps the link for a moment, since getting it back can take a dead neighbour's timeout."""
+        release = asyncio.get_running_loop().call_later(DISK_HOLDS_LINK, self.turn.release)
+        try:
+            yield
+        finally:
+            release.cancel()
 
     @contextmanager
     def uncounted(self) -> Iterator[None]:

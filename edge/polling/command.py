@@ -64,8 +64,8 @@ class RunningCommand:
             self._open += 1
             unit.add_pulse(pulse)
         if tags:
-            self._line.turn.release()
-            done, _ = await asyncio.wait([press.noted for _, press in self._unsent.values()])
+            with self._line.waiting_for_the_disk():
+                done, _ = await asyncio.wait([press.noted for _, press in self._unsent.values()])
             if error := next(filter(None, (each.result() for each in done)), None):
                 raise Rejection(
                     "unavailable",
@@ -75,20 +75,20 @@ class RunningCommand:
 
     async def _write(self, batch: Sequence[Assignment]) -> None:
         unit, line, writes = self._unit, self._line, writes_of(batch, self._device)
+        releases = [each for each in batch if each.tag.pulse and not each.starts_a_pulse]
         before = line.confirmed + line.unsure
         try:
-            await unit.write(self._device, line, writes)
+            await unit.write(self._device, line, writes, clears=[each.write for each in releases])
         finally:
             if line.confirmed + line.unsure > before:  # a write that was held back or refused set no bit
                 unit.changed(writes)
                 for each in batch:
                     if each.starts_a_pulse:
                         self._unsent.pop(self._address(each))[1].sent.set_result(unit.clock())
-        for each in batch:
-            if each.tag.pulse and not each.starts_a_pulse:
-                if pulse := unit.pulses.get(address := self._address(each)):
-                    pulse.forget()
-                unit.memory.set(NOTE + address, None)
+        for address in map(self._address, releases):
+            if pulse := unit.pulses.get(address):
+                pulse.forget()
+            unit.memory.set(NOTE + address, None)
 
     def _address(self, assignment: Assignment) -> str:
         return key_of(self._device.driver, assignment.tag)

@@ -29,17 +29,18 @@ class CommandQueue:
         self._claim = Claim(turns, Work(Kind.COMMAND, PresenceTracker()))
         self._clock = turns.clock
         self._devices: Devices = {}
+        self._read_only = False
         self._jobs: deque[Job] = deque()
         self._running: tuple[Job, Line] | None = None
 
-    def assign(self, devices: Devices) -> None:
+    def assign(self, devices: Devices, read_only: bool) -> None:
         """A command that has changed something goes on as it began, unless `read_only` is set."""
-        self._devices = devices
+        self._devices, self._read_only = devices, read_only
         if self._running:
             job, line = self._running
             _, poller = devices.get(job.command.device, (None, None))
-            if poller is None or poller.state is not job.state:
-                line.read_only |= not (line.confirmed or line.unsure) or bool(poller and poller.read_only)
+            is_replaced = poller is None or poller.state is not job.state
+            line.read_only |= read_only or (is_replaced and not (line.confirmed or line.unsure))
         else:
             self._ask_for_a_turn()
 
@@ -83,7 +84,7 @@ class CommandQueue:
             return UNAVAILABLE
         if poller.state is not job.state:
             try:
-                order = check(job.command, poller.device, poller.read_only and not poller.device.unchangeable)
+                order = check(job.command, poller.device, self._read_only)
             except Rejection as rejection:
                 return rejection.outcome
             job = replace(job, state=poller.state, order=order)

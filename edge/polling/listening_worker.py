@@ -122,7 +122,7 @@ class ListeningWorker(Worker[Sender]):
         super().__init__(link, outputs, origin, trace)
         self._throttle = Throttle(log)
 
-    def assign(self, handlers: Mapping[DeviceState, Sender]) -> None:
+    def assign(self, handlers: Mapping[DeviceState, Sender], read_only: bool = False) -> None:
         for state in self._handlers.keys() - handlers.keys():
             for peer in self._handlers[state].peers:
                 peer.close()

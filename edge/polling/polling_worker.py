@@ -32,7 +32,7 @@ class PollingWorker(Worker[Poller]):
         self._tasks = Tasks()
         self._longest_wait = 0.0
 
-    def assign(self, handlers: Mapping[DeviceState, Poller]) -> None:
+    def assign(self, handlers: Mapping[DeviceState, Poller], read_only: bool = False) -> None:
         self._handlers = handlers
         members: dict[UnitMemory, list[Poller]] = {memory: [] for memory in self._units}
         for state, poller in handlers.items():
@@ -46,7 +46,8 @@ class PollingWorker(Worker[Poller]):
             if pollers or unit.pulses:
                 self._units[memory] = unit
         self._commands.assign(
-            {each.device.name: (self._units[each.state.memory], each) for each in handlers.values()}
+            {each.device.name: (self._units[each.state.memory], each) for each in handlers.values()},
+            read_only,
         )
         self._turns.review()
 
@@ -58,7 +59,7 @@ class PollingWorker(Worker[Poller]):
         finally:
             self._turns.close()
             await self._tasks.cancel()
-            self._commands.assign({})
+            self._commands.assign({}, read_only=True)
             await self._channel.close()
 
     def submit(self, job: Job) -> None:

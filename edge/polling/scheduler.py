@@ -3,7 +3,7 @@
 The order is: clears, watchdogs, a command, and then records and scans, the fastest first. Three rules keep
 the later ones from starving:
 
-- A clear or a watchdog gets one turn in a round. A round ends when any other work has had a turn.
+- A clear or a watchdog gets one turn in a round. A round ends with a timeout, or other work's turn.
 - A command goes before a scan only while commands have credit, which scans earn for them. A stop may borrow.
 - A scan that is next again as soon as it has ended, or gone unanswered, first gives a slower one a turn.
 
@@ -22,6 +22,7 @@ from edge.state import Presence
 POLLING_SHARE = 0.25
 _CREDIT_PER_SECOND = (1 - POLLING_SHARE) / POLLING_SHARE
 _LEAST_BURST = 0.25
+_LONGEST_IN_DOUBT = 1.0
 _MOST_BORROWED = 32  # turns, so that not even a flood of stops starves the scans
 _SCAN_AFTER_EVERY = 8  # misses
 _OFFLINE_RANK = 1e9  # beyond any period
@@ -60,7 +61,10 @@ class Scheduler:
         self._idle_at = 0
         self._credit = _LEAST_BURST
         """Seconds that commands may take before a scan gets a turn."""
+        self._burst = 0.0
+        """Seconds that commands have taken since a scan had a turn."""
         self._borrowed = 0
+        self._just_unanswered = False
         self._offline_from = -math.inf
         """Before this, no offline unit is scanned."""
         self._round: set[Work] = set()
@@ -88,18 +92,20 @@ class Scheduler:
         if len(scans) == len(ready):
             return self._next_scan(scans)
         urgent = [work for work in ready if work.kind < Kind.COMMAND and not self._is_demoted(work)]
-        if fresh := [work for work in urgent if work not in self._round]:
-            return min(fresh, key=lambda work: (work.kind, work.due))
+        fresh = (work for work in urgent if work not in self._round)
+        first = min(fresh, key=lambda work: (work.kind, work.due), default=None)
         command = next((work for work in ready if work.kind is Kind.COMMAND), None)
-        if command and (self._credit > 0 or (command.is_stop and self._borrowed < _MOST_BORROWED)):
-            return command
-        return self._next_scan(scans) or min(urgent, key=lambda work: work.due)
+        if not (command and self._may_go_before(command, scans)):
+            return first or self._next_scan(scans) or min(urgent, key=_due)
+        # Stations often lose power together, so after one timeout each watchdog may well cost another.
+        may_overtake = command.is_stop and self._just_unanswered and not command.unit.misses
+        return first if first and not (may_overtake and first.kind is Kind.WATCHDOG) else command
 
     def idle_until(self) -> float:
         """Call it when nothing is due, which settles all accounts."""
         self._credit, self._borrowed = _LEAST_BURST, 0
         self._round.clear()
-        self._idle_at = self._turns
+        self._idle_at, self._just_unanswered = self._turns, False
         return min(map(self._ready_at, self._contenders()), default=math.inf)
 
     def unrivalled_until(self, work: Work) -> float:
@@ -117,6 +123,7 @@ class Scheduler:
     def answered(self, work: Work, seconds: float) -> None:
         """A frame of it has had the link for so long."""
         self._charge(work, seconds)
+        self._just_unanswered = False
         if work.unit.misses or self._retrying:
             self._retrying.pop(work.unit, None)
             self._silent.pop(work.unit, None)
@@ -125,8 +132,8 @@ class Scheduler:
     def unanswered(self, work: Work, seconds: float, now: float) -> None:
         """Its next frame goes to the back, and the unit's other work waits to see how this try ends."""
         self._charge(work, seconds)
-        work.due = now
-        work.paused_at = self._turns
+        work.due, work.paused_at, self._just_unanswered = now, self._turns, True
+        self._round.clear()
         self._retrying[work.unit] = work
         if work.unit.state is Presence.OFFLINE and self.has_others_online(work.unit):
             self._offline_from = now + _OFFLINE_REST * seconds
@@ -178,14 +185,24 @@ class Scheduler:
             self._round.clear()
         if work.kind is Kind.COMMAND:
             self._borrowed = 0 if self._credit > 0 else self._borrowed + 1
-            self._credit -= seconds
+            self._credit, self._burst = self._credit - seconds, self._burst + seconds
             return
         self._last_turns[self._rank(work)] = self._turns = self._turns + 1
-        work.paused_at = 0
+        work.paused_at, self._burst = 0, 0
         # One long frame earns a long burst. Many short ones do not add up to one.
         earned = seconds * _CREDIT_PER_SECOND
         if self._credit < (most := earned if earned > _LEAST_BURST else _LEAST_BURST):
             self._credit = min(self._credit + earned, most)
+
+    def _may_go_before(self, command: Work, scans: list[Work]) -> bool:
+        if command.is_stop and self._borrowed < _MOST_BORROWED:
+            return True
+        # A timeout earns a long burst, too long for the clear or watchdog of a unit that lost one reply.
+        if self._burst > _LONGEST_IN_DOUBT and any(
+            each.kind < Kind.COMMAND and each.unit.online for each in scans
+        ):
+            return False
+        return self._credit > 0
 
     def _next_scan(self, scans: list[Work]) -> Work | None:
         if len(scans) < 2:
@@ -210,16 +227,15 @@ class Scheduler:
 
     def _is_demoted(self, work: Work) -> bool:
         """Whether it is a clear or a watchdog that is not urgent, since it may well cost a timeout."""
-        if work.kind >= Kind.COMMAND:
-            return False
-        retrying = self._retrying.get(work.unit)
-        return work.unit.misses > 0 or (retrying is not None and retrying.kind < Kind.COMMAND)
+        return work.kind < Kind.COMMAND and (work.unit.misses > 0 or work.unit in self._retrying)
 
     def _ready_at(self, work: Work) -> float:
         unit = work.unit
         if not (unit.misses or self._retrying) or work.kind is Kind.COMMAND:
             return work.due
-        if self._retrying.get(unit, work) is not work and (work.kind is Kind.SCAN or self._is_demoted(work)):
+        # One try at a time finds out whether a unit is there, but a clear or watchdog may cut into a scan's.
+        other = self._retrying.get(unit, work)
+        if other is not work and (unit.misses or work.kind is Kind.SCAN or other.kind < Kind.COMMAND):
             return math.inf
         shares_a_rest = unit.state is Presence.OFFLINE and work.kind is not Kind.CLEAR
         return max(work.due, unit.resume_at, self._offline_from if shares_a_rest else -math.inf)

@@ -139,24 +139,19 @@ class Claim(Turn):
 
     def end(self, *, failed: bool = False) -> float:
         """Return when to try again, if this try `failed` or had an unanswered frame."""
-        self.under_way, unit = False, self.work.unit
+        self.under_way = False
         self._scheduler.ended(self.work)
         if not (self.error or failed) or isinstance(self.objection, CalledOff):
             self.failures = 0
             return math.inf
         now, self.failures = self._clock(), self.failures + 1
         if self.error and not self.heard:
-            self._not_before = now + SHORTEST_PAUSE
-            if unit.online and unit.answers != self._answers:
-                unit.doubt()
-            else:
-                unit.missed(now, self._lost * self._scheduler.has_others_online(unit))
-                self.missed, self.failures = True, 1
-            self._scheduler.missed(self.work, now)
-        # The unit answers, but not this. A scan that is answered in part has values to give all the same.
+            self._count_miss(now)
+        self._answers = self.work.unit.answers
+        # If the unit answers other frames, its back-off does not keep ours from taking the link. But a scan
+        # that is answered in part goes on at its rate, since it has values to give.
         if self.error and self.failures > 2 and not (self.heard and self.work.period):
             self._not_before = now + self._lost * min(doubling(self.failures - 1), LINK_SHARE)
-        self._answers = unit.answers
         return now + max(SHORTEST_PAUSE * doubling(self.failures), self._lost * (doubling(self.failures) - 1))
 
     def call_off(self, why: str) -> None:
@@ -218,6 +213,16 @@ class Claim(Turn):
         self.error, self._pinned, self.safe_until = error, False, -math.inf
         if self.gives_up:
             self.objection = NoReply(f"{error}; a stop was waiting, so it was not asked again")
+
+    def _count_miss(self, now: float) -> None:
+        unit = self.work.unit
+        if unit.online and unit.answers != self._answers:  # it has answered others since ours began to fail
+            unit.doubt()
+        else:
+            unit.missed(now, self._lost * self._scheduler.has_others_online(unit))
+            self.missed, self.failures = True, 1
+        self._scheduler.missed(self.work, now)
+        self._not_before = now + SHORTEST_PAUSE  # so that the unit's other work gets the next try
 
     async def _queue(self, due: float) -> None:
         waiter = self._waiter = asyncio.get_running_loop().create_future()

@@ -41,7 +41,6 @@ class Unit:
         self._recent_clears = RecentClears()
         self._silence: Exception | None = None
         self._ends_by = math.inf
-        self._misses_at_end = 0
 
     def assign(self, pollers: Sequence[Poller]) -> None:
         """Serve these devices from now on."""
@@ -72,12 +71,14 @@ class Unit:
         channel = self._turns.channel
         return Line(channel, device.timing, self.memory, read_only=read_only, on_reply=on_reply, turn=claim)
 
-    async def write(self, device: Device, line: Line, batch: Sequence[Write]) -> None:
-        """One write, with all the frames that it needs, in one turn."""
+    async def write(
+        self, device: Device, line: Line, batch: Sequence[Write], clears: Sequence[Write] = ()
+    ) -> None:
+        """One write with the frames that it needs, in one turn. `clears` are its parts that end pulses."""
         with line.turn.unbroken():
             await line.turn.take()
             await device.driver.write(line, self._recent_clears.kept_by(batch, device, self.clock()))
-        self._recent_clears.note(batch, line.is_clearing, self.clock())
+        self._recent_clears.note(batch, clears, self.clock())
 
     def changed(self, writes: Sequence[Write] | None) -> None:
         """A command or a clear may have changed these cells or, with None, who knows which."""
@@ -104,7 +105,6 @@ class Unit:
 
     def end_pulses_by(self, latest: float) -> None:
         """They are cut short, and each clear gets one more try at least, whatever the back-off."""
-        self._misses_at_end = self.presence.misses
         self.presence.end_back_off_by(latest)
         self._ends_by = latest
         for pulse in self.pulses.values():
@@ -114,9 +114,8 @@ class Unit:
     @property
     def may_be_left(self) -> bool:
         """After `end_pulses_by`: whether all has been tried. A clear that still fails stays owed."""
-        if self.presence.state is Presence.OFFLINE and self.presence.misses > self._misses_at_end:
-            return True
-        return all(pulse.has_had_its_tries for pulse in self.pulses.values())
+        given_up = [pulse.has_had_its_tries for pulse in self.pulses.values()]
+        return all(given_up) or (any(given_up) and self.presence.state is Presence.OFFLINE)
 
     def _poller_of(self, device: Device) -> Poller | None:
         return next((poller for poller in self.pollers if poller.device is device), None)
@@ -125,6 +124,7 @@ class Unit:
         self._silence = error.with_traceback(None)  # whose frames would keep a replaced plan alive
         for pulse in self.pulses.values() if self.presence.misses else ():
             pulse.put_off(error)
+        self.presence.end_back_off_by(self._ends_by)
         if self.presence.state is not Presence.OFFLINE:
             for poller in self.pollers:
                 poller.scan_soon()

@@ -30,7 +30,7 @@ class Worker(ABC, Generic[HandlerT]):
         return {state: self._handlers.get(state) or self._handler_for(state, read_only) for state in states}
 
     @abstractmethod
-    def assign(self, handlers: Mapping[DeviceState, HandlerT]) -> None:
+    def assign(self, handlers: Mapping[DeviceState, HandlerT], read_only: bool = False) -> None:
         """Serve these devices from now on. Those that it has already are left as they are."""
 
     @abstractmethod

@@ -1,6 +1,8 @@
 """What a unit keeps across reloads, and what its silence does to its work, on the fake clock."""
 
-from asyncio import gather, sleep
+from asyncio import gather, get_running_loop, sleep
+from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 
@@ -225,3 +227,42 @@ async def test_a_run_mode_that_is_never_answered_causes_no_extra_scan():
         rig.swallow = lambda request: b"#RT" in request
         await sleep(590)
     assert len(rig.history("a")) == 10
+
+
+@pytest.mark.parametrize("off", [1, 2, 3])
+@pytest.mark.parametrize("moment", [0.05, 0.3, 0.95])
+@virtual_time
+async def test_the_waits_that_the_docs_give_hold_when_stations_with_watchdogs_lose_power(off, moment):
+    keys = {"watchdog": {"tag": "a", "every": "1s"}, "retries": 2, "allow": ["stop"], "scan": "700ms"}
+    async with polling(*(station(n, **keys) for n in (1, 2, 3, 4))) as rig:
+        await sleep(10 + moment)
+        clock, rig.silent, beats = get_running_loop().time, {f"s{n + 1}" for n in range(off)}, []
+        rig.swallow = lambda request: request.startswith(b"<04#WD") and beats.append(clock())
+        beats.append(clock())
+        await sleep(1)
+        assert (await rig.command("stop", device="s4", within=4.1)).status == "ok"
+        await sleep(100)
+    assert max(b - a for a, b in pairwise(beats)) < 1 + off * 4.1
+
+
+@virtual_time
+async def test_a_pulse_keeps_its_turn_while_a_quick_disk_takes_its_note():
+    async with polling(station(1, retries=2), station(2, [JOG], allow=["stop"])) as rig:
+        await sleep(5)
+        rig.silent = {"s1"}
+        memory = rig.states["s2"].memory
+        memory._keeper = SimpleNamespace(changed=lambda memory: None, secure=lambda: sleep(0.05))
+        await sleep(1.1)
+        rig.command("write", {"values": {"jog": True}}, "s2")
+        assert (await rig.command("stop", device="s2", within=4.1)).status == "ok"
+
+
+@virtual_time
+async def test_read_only_stops_a_command_whose_device_the_same_reload_removes():
+    async with polling(station(1, [A, B], scan="1h"), other := station(2, scan="1h")) as rig:
+        await sleep(3)
+        rig.latency = 0.5
+        outcome = rig.command("write", {"values": {"a": 5, "b": 6}}, "s1")
+        await sleep(0.2)
+        rig.reload(other, read_only=True)
+        assert (await outcome).status == "partial"

@@ -92,7 +92,7 @@ class Rig:
         kept = {state.device: state for state in self.states.values()}
         states = [kept.get(device) or DeviceState(device, self.memories[device.unit]) for device in devices]
         self.states = {state.device.name: state for state in states}
-        self.worker.assign(self.worker.prepare(states, read_only))
+        self.worker.assign(self.worker.prepare(states, read_only), read_only)
 
     def set(self, address, value, type=None, device="d"):
         self.simulators[device].apply(

@@ -48,14 +48,19 @@ def stored_identities(memory: UnitMemory) -> dict[str, Identity]:
     }
 
 
-def match_up(records: Sequence[Identity], known: Mapping[str, Identity]) -> list[str]:
-    """Each record's key in the unit's memory: that of the known one most like it, or a new one."""
+def match_up(
+    records: Sequence[Identity], running: Mapping[str, Identity], stored: Mapping[str, Identity]
+) -> list[str]:
+    """Each record's key in the unit's memory: that of the known one most like it, or a new one.
+
+    A note that no running record keeps up to date may be that of a record removed long ago, so the same
+    trigger alone is not enough to inherit it.
+    """
     keys: dict[int, str] = {}
-    pairs = [
-        (-record.likeness(each), n, key) for n, record in enumerate(records) for key, each in known.items()
-    ]
-    for likeness, n, key in sorted(pairs):
-        if likeness and n not in keys and key not in keys.values():
+    known = {**stored, **running}
+    pairs = [(each.likeness(known[key]), n, key) for n, each in enumerate(records) for key in known]
+    for likeness, n, key in sorted(pairs, key=lambda pair: -pair[0]):
+        if likeness > (0 if key in running else 1) and n not in keys and key not in keys.values():
             keys[n] = key
     unused = (key for number in count(1) if (key := f"{_NOTE}{number}") not in known)
     return [keys.get(n) or next(unused) for n in range(len(records))]

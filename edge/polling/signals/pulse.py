@@ -17,6 +17,8 @@ from edge.protocols.device import Device
 from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
 from edge.protocols.values import Shape, codec_for
+from edge.protocols.written import key_of
+from edge.state import Presence
 from edge.unit_memory import NotKept
 from topics.commands import Outcome
 
@@ -45,6 +47,8 @@ class Pulse:
         """Without a `press`, it is one that an earlier process may have left set."""
         self.device = device
         self.address = address
+        self.has_had_its_tries = False
+        """Since `end_by`: its link may close, though the clear is still owed."""
         self.on_forgotten: Callable[[], object] | None = None
         self._clearing = _clearing(device, address)
         self._unit = unit
@@ -52,7 +56,7 @@ class Pulse:
         self._claim = unit.claim(Kind.CLEAR)
         self._due: float | None = None if press else unit.clock()
         self._ends_by = math.inf
-        self._tries_left = _LAST_TRIES
+        self._failures = 0
         self._error: Exception | None = None
         self._overdue: asyncio.TimerHandle | None = None
 
@@ -81,14 +85,9 @@ class Pulse:
                 return
 
     def end_by(self, latest: float) -> None:
-        self._ends_by, self._tries_left = latest, max(self._tries_left, 1)
+        self._ends_by = latest
         if self._due is not None:
             self._claim.start_afresh(min(latest, self._claim.due))
-
-    @property
-    def has_had_its_tries(self) -> bool:
-        """Since `end_by`."""
-        return self._tries_left <= 0
 
     def put_off(self, error: Exception) -> None:
         """The clear has failed, or its unit is silent. Its command's result does not wait long for that."""
@@ -124,14 +123,16 @@ class Pulse:
         """The one write that is made under `read_only` too: a bit that we set must not stay set."""
         unit, device, claim = self._unit, self.device, self._claim
         line, writes = unit.line(device, claim, read_only=False), [self._clearing.write]
-        line.is_clearing = True
+        line.is_clearing, is_ending = True, self._ends_by < math.inf
         try:
-            await unit.write(device, line, writes)
+            await unit.write(device, line, writes, clears=writes)
         except Exception as error:
             unit.report(device, f"clearing {self.address} after a pulse", error)
             self.put_off(error)
-            self._tries_left -= 1
             claim.hurry(min(unit.end_try(claim, device, failed=True), unit.clock() + LONGEST_PAUSE))
+            self._failures += 1
+            is_hopeless = self._failures >= _LAST_TRIES or unit.presence.state is Presence.OFFLINE
+            self.has_had_its_tries = is_ending and is_hopeless
             return False
         finally:
             if line.confirmed or line.unsure:
@@ -141,6 +142,7 @@ class Pulse:
     async def _verify(self) -> Outcome | None:
         unit, device, claim, doubt = self._unit, self.device, self._claim, None
         if self._press and self._press.verify:
+            self._due = None
             self._stop_timer()
             claim.work.kind = Kind.SCAN  # it is no longer urgent
             doubt = await read_back([self._clearing], device, unit.line(device, claim))
@@ -166,27 +168,42 @@ class Pulse:
 
 
 def left_set(unit: UnitAccess, devices: Sequence[Device], running: Collection[str]) -> Iterator[Pulse]:
-    """What an earlier process or configuration still owes. Release 0.1 noted addresses that need `g_base`."""
+    """What an earlier process or configuration still owes."""
     memory = unit.memory
     notes = [key for key in memory.facts if key.startswith(NOTE) and memory.get(key) not in running]
     for key in notes if devices else ():
-        noted, problem = memory.get(key), None
-        for device in devices:
-            try:
-                address = device.driver.absolute_address(device.driver.parse_address(noted))
-                _clearing(device, address)
-            except ValueError as error:
-                problem = error
-                continue
-            memory.set(key, None)
-            memory.set(NOTE + address, address, owed=_owed(noted))
+        noted = memory.get(key)
+        try:
+            bits = _bits_meant(noted, devices)
+        except ValueError as error:
+            name = devices[0].name
+            log.error("%s: %s may be left set by a pulse, and cannot be cleared: %s", name, noted, error)
+            continue
+        memory.set(key, None)
+        for address, device in bits.items():
+            memory.set(NOTE + address, address, owed=_owed(address))
             if address not in running:
                 log.warning("%s: %s may be left set by a pulse, so it is cleared now", device.name, noted)
                 yield Pulse(unit, device, address)
-            break
-        else:
-            name = devices[0].name
-            log.error("%s: %s may be left set by a pulse, and cannot be cleared: %s", name, noted, problem)
+
+
+def _bits_meant(noted: str, devices: Sequence[Device]) -> dict[str, Device]:
+    """By absolute address. Release 0.1 noted names whose place depends on a device's `g_base`."""
+    pulsed: dict[str, Device] = {}
+    others: dict[str, Device] = {}
+    problem = "the devices of this unit disagree on which bit that is"
+    for device in devices:
+        try:
+            address = device.driver.absolute_address(device.driver.parse_address(noted))
+            _clearing(device, address)
+        except ValueError as error:
+            problem = str(error)
+            continue
+        is_pulsed = any(tag.pulse and key_of(device.driver, tag) == address for tag in device.tags.values())
+        (pulsed if is_pulsed else others).setdefault(address, device)
+    if not pulsed and len(others) != 1:
+        raise ValueError(problem)
+    return pulsed or others
 
 
 class RecentClears:
@@ -195,12 +212,12 @@ class RecentClears:
     def __init__(self) -> None:
         self._clears: list[tuple[Write, float]] = []
 
-    def note(self, batch: Sequence[Write], are_clears: bool, now: float) -> None:
+    def note(self, batch: Sequence[Write], clears: Sequence[Write], now: float) -> None:
         self._clears = [
             (clear, until)
             for clear, until in self._clears
             if now < until and not any(write.touches(clear) for write in batch)
-        ] + [(write, now + SHOWS_WITHIN) for write in batch if are_clears]
+        ] + [(write, now + SHOWS_WITHIN) for write in clears]
 
     def kept_by(self, batch: Sequence[Write], device: Device, now: float) -> Sequence[Write]:
         """The batch, made to write those bits as cleared whatever it reads."""

@@ -1,7 +1,7 @@
 """One whole record for each part or batch: read in one turn, journalled, and only then acknowledged."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from edge.links.errors import DeviceError
@@ -64,12 +64,17 @@ class Recorder:
         self._seen: Value | None = None
         """Without an ack: the last value of the trigger that has been dealt with."""
         self._announced = False
+        """Whether a scan has seen the trigger that the next try is for."""
+        self._is_removed = False
         self._looked_at = -math.inf
 
     def assign(self, plan: _Plan | None) -> None:
         if plan is None:
+            self._is_removed = True
             self._claim.close()
             return
+        if plan.record.trigger.codec.shape != self.plan.record.trigger.codec.shape:
+            self._seen = None
         if plan is not self.plan and plan.record.ack is None and self._seen is not None:
             self._claim.hurry(self._unit.clock())  # the scan that the reload cut short may have had a part
         self.plan = plan
@@ -107,11 +112,8 @@ class Recorder:
 
     async def _take(self, plan: _Plan, line: Line) -> None:
         """Raises DeviceError, and is then called again."""
-        record, device, (announced, self._announced) = (
-            plan.record,
-            plan.poller.device,
-            (self._announced, False),
-        )
+        record, device = plan.record, plan.poller.device
+        announced, self._announced = self._announced, False
         with line.turn.unbroken():
             signals = await plan.read_signals(line)
             trigger = signals[record.trigger.name]
@@ -129,15 +131,17 @@ class Recorder:
                 if await plan.read_signals(line) != signals:
                     raise DeviceError("the trigger moved while the record was read, so it is read again")
         line.turn.release()  # for as long as the disk takes
-        if plan is not self.plan or self._claim.objection:
+        if self._is_removed:
             return
         if trigger and not self.last.is_same(device, record, trigger, changes.values, reading):
             body = {"trigger": trigger, "values": {tag.name: changes.values[tag.name] for tag in record.tags}}
             body |= {"errors": changes.errors} if changes.errors else {}
-            await plan.poller.store(
-                Event(record.name, [body], self.last.of(device, record, trigger, reading))
+            now = self.plan  # a reload may have renamed the record or its device meanwhile
+            await now.poller.store(
+                Event(now.record.name, [body], self.last.of(device, record, trigger, reading))
             )
-        self._seen = trigger
+        if record.trigger.codec.shape == self.plan.record.trigger.codec.shape:
+            self._seen = trigger
         if record.ack:
             try:  # whatever we remember or have forgotten must outlast a kill before the PLC moves on
                 await self.last.secure()
@@ -157,13 +161,12 @@ def hand_over_records(
         for record in poller.device.records
     ]
     spare = {each.last.key: each for each in running}
-    known: Mapping[str, Identity] = stored_identities(unit.memory) | {
-        key: each.plan.identity for key, each in spare.items()
-    }
+    identities = {key: each.plan.identity for key, each in spare.items()}
+    keys = match_up([plan.identity for plan in plans], identities, stored_identities(unit.memory))
     for poller in pollers:
         poller.on_scan.clear()
     recorders = []
-    for plan, key in zip(plans, match_up([plan.identity for plan in plans], known), strict=True):
+    for plan, key in zip(plans, keys, strict=True):
         recorders.append(spare.pop(key) if key in spare else Recorder(unit, key, plan))
         recorders[-1].assign(plan)
     for recorder in spare.values():

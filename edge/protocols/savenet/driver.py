@@ -45,7 +45,7 @@ class SavenetDriver(Driver[SavenetOptions]):
         self._space = AddressSpace(options.terminals, self._gateway.coding)
         ours = Setup(options.terminals, self._watch_table(options.watches))
         self._health = Health(self._gateway, ours)
-        self._halt = Halt(self._gateway, options.autostart)
+        self._halt = Halt(self._gateway)
         self._controls = Controls(self._gateway, self._space, self._health, ours, self._halt)
         self._autostart = Autostart(self._gateway, self._halt, self._controls.start)
 

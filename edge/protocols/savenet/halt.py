@@ -22,9 +22,9 @@ _DISK_PATIENCE = 1.0
 class Halt:
     """Whatever the disk does, the frame is sent. A halt that got no answer counts, since it was wanted."""
 
-    def __init__(self, gateway: Gateway, autostart: bool) -> None:
-        self.autostart = autostart
-        """Whether any device on the gateway has it, so that a halt that is not saved needs a warning."""
+    def __init__(self, gateway: Gateway) -> None:
+        self.autostart = True
+        """Whether a device on the gateway may have it, so that a halt that is not saved needs a warning."""
         self._gateway = gateway
 
     def latest(self, line: Line) -> int:

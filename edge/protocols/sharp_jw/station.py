@@ -3,12 +3,12 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from edge.links.errors import DeviceError, ReadOnly, Refused
-from edge.links.line import Line
+from edge.links.line import DISK_HOLDS_LINK, Line
 from edge.protocols.sharp_jw import frames
 from edge.protocols.sharp_jw.frames import Permit, Request, Result, ResultError
 from edge.unit_memory import NotKept, UnitMemory
@@ -19,8 +19,6 @@ log = logging.getLogger(__name__)
 
 _DEBT = "sharp.permit"
 _DISK_PATIENCE = 2.0
-_LINK_PATIENCE = 0.2
-"""How long the disk may hold up the link, or the clear of a pulse."""
 
 
 class Debt(NamedTuple):
@@ -177,17 +175,13 @@ def _open_note(memory: UnitMemory) -> Iterator[_Note]:
 async def _secure(line: Line, debt: Debt) -> None:
     """Put the debt on the disk. If that fails, refuse all but a clear."""
     _owe(line.memory, debt)
-    release = asyncio.get_running_loop().call_later(_LINK_PATIENCE, line.turn.release)
-    if line.is_clearing:
-        release.cancel()
     try:
-        async with asyncio.timeout(_LINK_PATIENCE if line.is_clearing else _DISK_PATIENCE):
-            await line.memory.keep(_DEBT, line.memory.get(_DEBT), owed=str(debt))
+        with nullcontext() if line.is_clearing else line.waiting_for_the_disk():
+            async with asyncio.timeout(DISK_HOLDS_LINK if line.is_clearing else _DISK_PATIENCE):
+                await line.memory.keep(_DEBT, line.memory.get(_DEBT), owed=str(debt))
     except (NotKept, TimeoutError) as error:
         if not line.is_clearing:
             raise Refused(
                 "the write-permit mode was not raised, because the connector could not record that in "
                 f"data_dir ({str(error) or 'the disk is too slow'})"
             ) from None
-    finally:
-        release.cancel()

@@ -16,6 +16,7 @@ from tests.deterministic.timeline import Failure
 _LEAD = 0.015  # from getting the link to the first byte: a protocol's gap, and connecting
 _FIRST_CLOSE = 0.05  # on a new TCP connection, a write waits to see whether the device closes it
 _THREADS = 0.05  # for the broker, and for a healthy disk to note a command's id or a write permit
+_DISK_HOLDS_LINK = 0.2
 _PROOF = 0.35  # SAVENET pauses within a turn, to see the bus counter move
 _LEAST_FLOOD = 3.0
 _OF_THEIR_SHARE = 0.6
@@ -108,6 +109,8 @@ class Waits:
         counts = Counter()
         for turn in self._between(due + self._lead, until):
             purpose = "check" if turn.is_resumed else turn.purpose
+            if what == "watchdog" and self._is_a_stop_after_a_timeout(turn):
+                continue
             key = (purpose, None if purpose == "other" else turn.unit)
             counts[key] += 1
             most = {
@@ -121,6 +124,10 @@ class Waits:
                 return
         if idle := self._idle(due, until):
             yield Failure(f"{what} waited on an idle link", f"{detail}, with nothing sent from {idle:.3f}")
+
+    def _is_a_stop_after_a_timeout(self, turn):
+        before = self._turns[max(0, bisect_right(self._starts, turn.began) - 2)]
+        return turn.frames[0].meaning.kind == "stop" and not before.frames[-1].answered
 
     def _pressed(self, unit, at):
         """How many of its bits may be owed a clear."""
@@ -139,9 +146,17 @@ class Waits:
                 allowed += link.quiet
             if link.protocol == "sharp-jw" and before.refused:
                 allowed += 2 if self._history.troubled("disk", before.sent, end) else _THREADS
+            if self._may_be_noting_a_pulse(start):
+                allowed += _DISK_HOLDS_LINK if self._history.troubled("disk", start, end) else _THREADS
             if end - start > allowed:
                 return start
         return None
+
+    def _may_be_noting_a_pulse(self, at):
+        presses = (each for each in self._commands if any(tag[0] == "b" for tag in each.values))
+        return any(
+            each.sent <= at <= (each.frames[0].sent if each.frames else each.answered) for each in presses
+        )
 
 
 def _has_cleared(turn, bit):

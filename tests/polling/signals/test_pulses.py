@@ -142,3 +142,48 @@ async def test_reading_back_does_not_stretch_a_pulse():
         assert (await rig.command("write", {"values": values, "verify": True})).status == "ok"
     first, last = (next(n for n, each in enumerate(rig.requests) if what in each) for what in (SET, CLEAR))
     assert last - first <= 6
+
+
+@virtual_time
+async def test_a_press_that_makes_its_unit_offline_still_gets_its_clear_when_the_worker_ends():
+    async with polling(device_of([JOG, SPEED], scan="1h"), device_of([SPEED], "other", station=3)) as rig:
+        await sleep(1)
+        rig.tamper = lambda request, reply: None if CLEAR in request or b"<03" in request else [(1e6, reply)]
+        rig.command("write", {"values": {"speed": 1}})
+        rig.command("write", PRESS)
+        await sleep(3)
+        assert rig.get("R10")
+        await asyncio.wait_for(rig.worker.finish(), 5)
+        assert not rig.get("R10")
+
+
+@pytest.mark.parametrize(("pulsed", "cleared"), [("", ""), ("a", "a"), ("b", "b"), ("ab", "ab")])
+@virtual_time
+async def test_a_note_whose_place_depends_on_g_base_clears_only_a_bit_that_is_pulsed(pulsed, cleared):
+    def device(name, base):
+        tag = {"name": "jog", "address": "g00010.0", "writable": True} | (
+            {"pulse": "1s"} if name in pulsed else {}
+        )
+        return device_of([tag], name, "micrex-sx", g_base=base)
+
+    places = {"a": "%MX1.272.0", "b": "%MX1.528.0"}
+    async with polling(device("a", 256), device("b", 512)) as rig:
+        for place in places.values():
+            rig.set(place, True, device="a")
+        rig.states["a"].memory.set("pulse g00010.0", "g00010.0")
+        rig.reload(device("a", 256), device("b", 512))
+        await sleep(1)
+    assert "".join(name for name, place in places.items() if not rig.get(place, device="a")) == cleared
+
+
+@virtual_time
+async def test_a_clear_that_is_lost_once_does_not_wait_out_a_flood_for_another_unit():
+    async with polling(device_of([JOG]), device_of([SPEED], "other", station=3)) as rig:
+        rig.latency = 0.1
+        rig.swallow = lambda request: b"<01#RD" in request and count(rig, SET) and not count(rig, b"#WD")
+        rig.command("write", PRESS)
+        await sleep(2.5)
+        for n in range(300):
+            rig.command("write", {"values": {"speed": n}}, "other", within=100)
+        await sleep(2.5)
+        assert not rig.get("R10")

@@ -235,3 +235,46 @@ async def test_a_long_scan_that_still_has_the_last_trigger_doubles_no_part(seed)
         rig.latency, rig.swallow, rig.event = 0.01, plc, slowly
         await sleep(30)
     assert len(made) > 20 and parts(rig) in (made, made[:-1])
+
+
+@virtual_time
+async def test_the_note_of_a_record_that_was_removed_earlier_hides_no_part_of_another():
+    tags = [*TAGS, {"name": "new", "address": "DT9"}]
+    other = PART | {"name": "b", "tags": ["torque", "serial"], "ack": "new"}
+    async with polling(device_of(tags, records=[PART | {"tags": ["torque"]}])) as first:
+        make(first, 1)
+        await sleep(2)
+    first.set("LD0", 4)
+    async with polling(device_of(tags, records=[other]), after=first) as rig:
+        await sleep(2)
+    assert rig.events[-1]["values"] == {"torque": 1, "serial": 4}
+
+
+@pytest.mark.parametrize("moment", [0.02 * n for n in range(12)])
+@virtual_time
+async def test_a_reload_in_the_middle_of_a_short_trigger_loses_no_part(moment):
+    def device():
+        record = {"name": "part", "trigger": "done", "tags": ["serial"]}
+        return device_of([{"name": "done", "address": "R0"}, TAGS[2]], records=[record], status_scan=0)
+
+    async with polling(device()) as rig:
+        rig.latency = 0.045
+        await sleep(1.99)
+        rig.set("R0", True)
+        await sleep(moment)
+        rig.reload(device())
+        await sleep(0.26 - moment)
+        rig.set("R0", False)
+        await sleep(2)
+    assert len(rig.events) == 1
+
+
+@virtual_time
+async def test_a_new_type_of_the_trigger_makes_no_record():
+    async with polling(machine(ack=None)) as rig:
+        await sleep(1)
+        make(rig, 40_001, serial=1)
+        await sleep(1)
+        rig.reload(machine([TAGS[0] | {"type": "int16"}, *TAGS[1:]], ack=None))
+        await sleep(1)
+    assert len(rig.events) == 1
