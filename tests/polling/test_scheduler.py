@@ -153,3 +153,10 @@ def test_a_silent_unit_among_many_hides_no_other_scan_of_its_rate(link):
     for name in "abcde":
         link.add(name.upper(), Kind.SCAN, unit=link.new_unit(), period=1, frames=1, tries=1)
     assert link.turns(6) == "ABCDE"
+
+
+def test_the_clear_of_a_unit_that_lost_one_reply_waits_a_second_of_a_flood_at_most(link):
+    link.scheduler.unanswered(link.add("s", Kind.SCAN, period=1), 4, link.now)
+    link.add("c", Kind.CLEAR)
+    link.add("m", Kind.COMMAND, unit=link.new_unit())
+    assert link.turns(4, seconds=0.4) == "mmmc"

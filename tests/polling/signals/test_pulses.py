@@ -174,16 +174,3 @@ async def test_a_note_whose_place_depends_on_g_base_clears_only_a_bit_that_is_pu
         rig.reload(device("a", 256), device("b", 512))
         await sleep(1)
     assert "".join(name for name, place in places.items() if not rig.get(place, device="a")) == cleared
-
-
-@virtual_time
-async def test_a_clear_that_is_lost_once_does_not_wait_out_a_flood_for_another_unit():
-    async with polling(device_of([JOG]), device_of([SPEED], "other", station=3)) as rig:
-        rig.latency = 0.1
-        rig.swallow = lambda request: b"<01#RD" in request and count(rig, SET) and not count(rig, b"#WD")
-        rig.command("write", PRESS)
-        await sleep(2.5)
-        for n in range(300):
-            rig.command("write", {"values": {"speed": n}}, "other", within=100)
-        await sleep(2.5)
-        assert not rig.get("R10")
