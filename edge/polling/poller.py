@@ -291,5 +291,9 @@ class Poller:
         except Exception as error:
             reading.note("reading the run mode", error)
             reading.status = Status()
-            # A device that cannot tell is asked seldom; one that told a moment ago gets another chance.
-            self._status_due = now + (interval if self.state.mode else max(interval, _STATUS_PAUSE))
+            # One that told a moment ago, or has not been asked before, gets another chance soon.
+            if self.state.mode or (rate.first and is_silence(error)):
+                self._status_due = now + interval
+                rate.due = min(rate.due, max(self._status_due, self._clock()))
+            else:
+                self._status_due = now + max(interval, _STATUS_PAUSE)

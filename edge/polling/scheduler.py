@@ -3,7 +3,7 @@
 The order is: clears, watchdogs, a command, and then records and scans, the fastest first. Three rules keep
 the later ones from starving:
 
-- A clear or a watchdog gets one turn in a round. A round ends with a timeout, or other work's turn.
+- A clear or a watchdog gets one turn in a round. A round ends when any other work has had a turn.
 - A command goes before a scan only while commands have credit, which scans earn for them. A stop may borrow.
 - A scan that is next again as soon as it has ended, or gone unanswered, first gives a slower one a turn.
 
@@ -133,7 +133,8 @@ class Scheduler:
         """Its next frame goes to the back, and the unit's other work waits to see how this try ends."""
         self._charge(work, seconds)
         work.due, work.paused_at, self._just_unanswered = now, self._turns, True
-        self._round.clear()
+        # The other units' watchdogs have waited long enough, and need not wait for the round to end.
+        self._round = {each for each in self._round if each.unit is work.unit or each.kind is Kind.CLEAR}
         self._retrying[work.unit] = work
         if work.unit.state is Presence.OFFLINE and self.has_others_online(work.unit):
             self._offline_from = now + _OFFLINE_REST * seconds

@@ -222,11 +222,19 @@ async def test_each_device_of_a_unit_gets_a_try_before_the_long_back_off():
 
 
 @virtual_time
-async def test_a_run_mode_that_is_never_answered_causes_no_extra_scan():
+async def test_a_run_mode_that_is_never_answered_causes_only_one_extra_scan():
     async with polling(device_of([A], scan="60s", publish="always")) as rig:
         rig.swallow = lambda request: b"#RT" in request
         await sleep(590)
-    assert len(rig.history("a")) == 10
+    assert len(rig.history("a")) == 11
+
+
+@virtual_time
+async def test_a_run_mode_that_is_lost_once_is_asked_again_within_seconds():
+    async with polling(device_of([A], scan="15m", heartbeat="1h")) as rig:
+        rig.swallow = lambda request: b"#RT" in request and count(rig, b"#RT") == 2
+        await sleep(910)
+    assert [mode for _, _, mode in rig.changes] == ["run", None, "run"]
 
 
 @pytest.mark.parametrize("off", [1, 2, 3])
