@@ -58,6 +58,7 @@ class Scheduler:
         self.works: list[Work] = []
         self._by_period: dict[float, list[Work]] = {}
         self._turns = 0
+        """Counts the turns of scans. It is the clock by which they give way to each other."""
         self._idle_at = 0
         self._credit = _LEAST_BURST
         """Seconds that commands may take before a scan gets a turn."""
@@ -65,6 +66,7 @@ class Scheduler:
         """Seconds that commands have taken since a scan had a turn."""
         self._borrowed = 0
         self._just_unanswered = False
+        """Whether nothing but clears has been answered since the last frame that was not."""
         self._offline_from = -math.inf
         """Before this, no offline unit is scanned."""
         self._round: set[Work] = set()
@@ -105,7 +107,7 @@ class Scheduler:
         """Call it when nothing is due, which settles all accounts."""
         self._credit, self._borrowed = _LEAST_BURST, 0
         self._round.clear()
-        self._idle_at, self._just_unanswered = self._turns, False
+        self._idle_at = self._turns
         return min(map(self._ready_at, self._contenders()), default=math.inf)
 
     def unrivalled_until(self, work: Work) -> float:
@@ -123,7 +125,7 @@ class Scheduler:
     def answered(self, work: Work, seconds: float) -> None:
         """A frame of it has had the link for so long."""
         self._charge(work, seconds)
-        self._just_unanswered = False
+        self._just_unanswered &= work.kind is Kind.CLEAR
         if work.unit.misses or self._retrying:
             self._retrying.pop(work.unit, None)
             self._silent.pop(work.unit, None)
@@ -136,7 +138,7 @@ class Scheduler:
         # The other units' watchdogs have waited long enough, and need not wait for the round to end.
         self._round = {each for each in self._round if each.unit is work.unit or each.kind is Kind.CLEAR}
         self._retrying[work.unit] = work
-        if work.unit.state is Presence.OFFLINE and self.has_others_online(work.unit):
+        if _shares_a_rest(work) and self.has_others_online(work.unit):
             self._offline_from = now + _OFFLINE_REST * seconds
 
     def has_others_online(self, unit: PresenceTracker) -> bool:
@@ -214,6 +216,7 @@ class Scheduler:
                 firsts[rank] = work
         fastest = firsts.pop(min(firsts))
         waiting = {rank: self._last_turns.get(rank, 0) for rank in firsts}
+        # It gives way if, since it paused, no slower one has had a turn and the link has not been idle.
         if waiting and fastest.paused_at > max(self._idle_at, *waiting.values()):
             return firsts[min(waiting, key=waiting.__getitem__)]
         return fastest
@@ -238,5 +241,8 @@ class Scheduler:
         other = self._retrying.get(unit, work)
         if other is not work and (unit.misses or work.kind is Kind.SCAN or other.kind < Kind.COMMAND):
             return math.inf
-        shares_a_rest = unit.state is Presence.OFFLINE and work.kind is not Kind.CLEAR
-        return max(work.due, unit.resume_at, self._offline_from if shares_a_rest else -math.inf)
+        return max(work.due, unit.resume_at, self._offline_from if _shares_a_rest(work) else -math.inf)
+
+
+def _shares_a_rest(work: Work) -> bool:
+    return work.unit.state is Presence.OFFLINE and work.kind is not Kind.CLEAR

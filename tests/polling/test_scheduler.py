@@ -160,3 +160,33 @@ def test_the_clear_of_a_unit_that_lost_one_reply_waits_a_second_of_a_flood_at_mo
     link.add("c", Kind.CLEAR)
     link.add("m", Kind.COMMAND, unit=link.new_unit())
     assert link.turns(4, seconds=0.4) == "mmmc"
+
+
+@pytest.mark.parametrize(
+    ("meanwhile", "order"), [("", "mw"), ("idle", "mw"), ("clear", "cmw"), ("scan", "wm")]
+)
+def test_after_a_timeout_a_stop_goes_before_the_watchdogs(link, meanwhile, order):
+    lost = link.add("d", Kind.SCAN, unit=link.new_unit(), period=1)
+    link.scheduler.unanswered(lost, 4, link.now)
+    link.scheduler.remove(lost)
+    if meanwhile == "idle":
+        link.scheduler.idle_until()
+    elif meanwhile == "scan":
+        link.add("s", Kind.SCAN, period=1, frames=1, tries=1)
+        link.turns(1)
+    elif meanwhile == "clear":
+        link.add("c", Kind.CLEAR, frames=1, tries=1)
+    link.add("w", Kind.WATCHDOG, unit=link.new_unit(), frames=1, tries=1)
+    link.add("m", Kind.COMMAND, frames=1, tries=1, is_stop=True)
+    assert link.turns(9) == order
+
+
+@pytest.mark.parametrize(("kind", "turns"), [(Kind.SCAN, ""), (Kind.CLEAR, "o")])
+def test_one_offline_units_scan_makes_the_others_rest_and_its_clear_does_not(link, kind, turns):
+    link.add("s", Kind.SCAN, period=1, due=math.inf)
+    lost = link.add("d", kind, unit=link.new_unit(misses=2))
+    link.add("o", Kind.SCAN, unit=link.new_unit(misses=2), period=1)
+    link.now = 10
+    link.scheduler.unanswered(lost, 4, link.now)
+    link.scheduler.remove(lost)
+    assert link.turns(1) == turns

@@ -126,8 +126,14 @@ class Waits:
             yield Failure(f"{what} waited on an idle link", f"{detail}, with nothing sent from {idle:.3f}")
 
     def _is_a_stop_after_a_timeout(self, turn):
-        before = self._turns[max(0, bisect_right(self._starts, turn.began) - 2)]
-        return turn.frames[0].meaning.kind == "stop" and not before.frames[-1].answered
+        for before in (
+            reversed(self._between(-1, turn.began)) if turn.frames[0].meaning.kind == "stop" else ()
+        ):
+            if not before.frames[-1].answered:
+                return True
+            if before.purpose != "clear":
+                break
+        return False
 
     def _pressed(self, unit, at):
         """How many of its bits may be owed a clear."""
