@@ -78,7 +78,12 @@ class RunningCommand:
         releases = [each for each in batch if each.tag.pulse and not each.starts_a_pulse]
         before = line.confirmed + line.unsure
         try:
-            await unit.write(self._device, line, writes, clears=[each.write for each in releases])
+            await unit.write(
+                self._device,
+                line,
+                writes,
+                clears=[each.write for each in releases if self._address(each) in unit.pulses],
+            )
         finally:
             if line.confirmed + line.unsure > before:  # a write that was held back or refused set no bit
                 unit.changed(writes)

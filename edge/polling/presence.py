@@ -8,6 +8,8 @@ SHORTEST_PAUSE = 0.1
 LONGEST_PAUSE = 5.0
 LINK_SHARE = 16
 """What goes unanswered gets at most one part in this many of a link that others are using."""
+_SPARE_MISSES = 3
+"""While a clear is owed, the long pauses come so much later, or a short dropout would hold a button down."""
 
 
 def doubling(tries: int) -> float:
@@ -25,6 +27,7 @@ class PresenceTracker:
         self.resume_at = -math.inf
         """The end of its back-off."""
         self.first_pause = 0.5
+        self.is_owed_a_clear = False
 
     @property
     def online(self) -> bool:
@@ -47,7 +50,8 @@ class PresenceTracker:
         pause = min(self.first_pause * doubling(self.misses), LONGEST_PAUSE)
         if self.misses > 1:
             self.state = Presence.OFFLINE
-            pause = max(pause, cost * min(2 * doubling(self.misses), LINK_SHARE))
+            counted = self.misses - _SPARE_MISSES * self.is_owed_a_clear
+            pause = max(pause, cost * min(2 * doubling(counted), LINK_SHARE))
         elif self.state is Presence.ONLINE:
             self.state = Presence.DOUBTED
         self.resume_at = now + pause

@@ -91,6 +91,7 @@ class Unit:
 
     def end_try(self, claim: Claim, reported_by: Device | None, *, failed: bool = False) -> float:
         """Return when to try again, if it went wrong. `reported_by` has logged the try's errors already."""
+        self.presence.is_owed_a_clear = bool(self.pulses)
         again = claim.end(failed=failed)
         # A write that ends in silence may leave something for the driver to settle, which a scan does.
         if claim.error and not (claim.heard and claim.work.period):

@@ -73,3 +73,12 @@ async def test_nor_does_it_set_a_bit_again_whose_pulse_a_command_has_ended():
             await rig.command("write", {"values": values})
         await sleep(1)
     assert rig.get("HR5") == 0x200
+
+
+@virtual_time
+async def test_a_false_that_ends_no_pulse_is_not_written_again():
+    async with polling(device_of([bit("a", 0, pulse="9s"), bit("b", 9)], protocol="modbus")) as rig:
+        await rig.command("write", {"values": {"a": False}})
+        rig.set("HR5", 1)
+        await rig.command("write", {"values": {"b": True}})
+    assert rig.get("HR5") == 0x201

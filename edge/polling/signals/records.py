@@ -27,6 +27,8 @@ class _Plan:
         self.poller = poller
         self.record = record
         self.identity = Identity.of(poller.device, record)
+        self.trigger_shape = record.trigger.codec.shape._replace(null_values=())
+        """Values of the trigger can be compared only while this stays the same."""
         self.signals = [record.trigger, *([record.ack] if record.ack else [])]
         self.scans: tuple[Scan, Scan] | None = None
 
@@ -73,7 +75,7 @@ class Recorder:
             self._is_removed = True
             self._claim.close()
             return
-        if plan.record.trigger.codec.shape != self.plan.record.trigger.codec.shape:
+        if plan.trigger_shape != self.plan.trigger_shape:
             self._seen = None
         if plan is not self.plan and plan.record.ack is None and self._seen is not None:
             self._claim.hurry(self._unit.clock())  # the scan that the reload cut short may have had a part
@@ -133,20 +135,21 @@ class Recorder:
         line.turn.release()  # for as long as the disk takes
         if self._is_removed:
             return
-        if trigger and not self.last.is_same(device, record, trigger, changes.values, reading):
+        is_new = trigger and not self.last.is_same(device, record, trigger, changes.values, reading)
+        if is_new:
             body = {"trigger": trigger, "values": {tag.name: changes.values[tag.name] for tag in record.tags}}
             body |= {"errors": changes.errors} if changes.errors else {}
             now = self.plan  # a reload may have renamed the record or its device meanwhile
-            await now.poller.store(
-                Event(now.record.name, [body], self.last.of(device, record, trigger, reading))
-            )
-        if record.trigger.codec.shape == self.plan.record.trigger.codec.shape:
-            self._seen = trigger
-        if record.ack:
-            try:  # whatever we remember or have forgotten must outlast a kill before the PLC moves on
+            note = self.last.of(device, record, trigger, reading)
+            await now.poller.store(Event(now.record.name, [body], note))
+        if record.ack or (trigger and not is_new):
+            try:  # whatever we remember or have forgotten must outlast a kill before we or the PLC move on
                 await self.last.secure()
             except NotKept as error:
-                raise DeviceError(f"not acknowledged, since the journal cannot be written: {error}") from None
+                raise DeviceError(f"it waits, since the journal cannot be written: {error}") from None
+        if plan.trigger_shape == self.plan.trigger_shape:
+            self._seen = trigger
+        if record.ack:
             await self._unit.write(device, line, [record.ack.encode(trigger)[0]])
 
 

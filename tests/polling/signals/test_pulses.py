@@ -174,3 +174,18 @@ async def test_a_note_whose_place_depends_on_g_base_clears_only_a_bit_that_is_pu
         rig.reload(device("a", 256), device("b", 512))
         await sleep(1)
     assert "".join(name for name, place in places.items() if not rig.get(place, device="a")) == cleared
+
+
+@pytest.mark.parametrize("dropout", [5, 8, 10, 15])
+@virtual_time
+async def test_a_short_dropout_on_a_shared_line_does_not_hold_the_button_down_for_long(dropout):
+    line = "serial:///dev/null"
+    async with polling(device_of([JOG], link=line), device_of([SPEED], "other", link=line, station=2)) as rig:
+        await sleep(3)
+        rig.command("write", PRESS)
+        await sleep(1.9)
+        rig.silent = {"d"}
+        await sleep(dropout)
+        rig.silent = set()
+        await sleep(8)
+    assert not rig.get("R10")

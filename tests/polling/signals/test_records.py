@@ -278,3 +278,23 @@ async def test_a_new_type_of_the_trigger_makes_no_record():
         rig.reload(machine([TAGS[0] | {"type": "int16"}, *TAGS[1:]], ack=None))
         await sleep(1)
     assert len(rig.events) == 1
+
+
+@virtual_time
+async def test_a_part_with_no_ack_is_stored_again_if_the_disk_hangs_and_then_undoes_it():
+    async with polling(machine(ack=None)) as rig:
+        memory, store = rig.states["d"].memory, rig.event
+
+        async def hang(state, event):
+            for key, value in event.remember.items():
+                memory.set(key, value)
+            raise StorageError("the disk does not answer")
+
+        rig.event, memory._keeper = hang, Disk(SimpleNamespace(), "full")
+        await sleep(1)
+        make(rig, 1)
+        await sleep(2)
+        memory.facts.clear()
+        rig.event, memory._keeper = store, None
+        await sleep(1)
+    assert parts(rig) == [(1, 1)]
