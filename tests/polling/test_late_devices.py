@@ -63,13 +63,14 @@ async def test_the_next_write_of_its_word_does_not_set_a_cleared_bit_again():
         assert rig.get("HR5") == 0x201, "a new pulse is not taken for the old one"
 
 
+@pytest.mark.parametrize("releases", [1, 2])
 @virtual_time
-async def test_nor_does_it_set_a_bit_again_whose_pulse_a_command_has_ended():
+async def test_nor_does_it_set_a_bit_again_whose_pulse_a_command_has_ended(releases):
     async with polling(device_of([bit("a", 0, pulse="9s"), bit("b", 9)], protocol="modbus")) as rig:
         late(rig)
         rig.command("write", {"values": {"a": True}})
         await sleep(1)
-        for values in ({"a": False}, {"b": True}):
+        for values in (*[{"a": False}] * releases, {"b": True}):
             await rig.command("write", {"values": values})
         await sleep(1)
     assert rig.get("HR5") == 0x200

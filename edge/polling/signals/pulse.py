@@ -216,7 +216,7 @@ class RecentClears:
         self._clears = [
             (clear, until)
             for clear, until in self._clears
-            if now < until and not any(write.touches(clear) for write in batch)
+            if now < until and not any(_may_set(write, clear) for write in batch)
         ] + [(write, now + SHOWS_WITHIN) for write in clears]
 
     def kept_by(self, batch: Sequence[Write], device: Device, now: float) -> Sequence[Write]:
@@ -230,6 +230,12 @@ class RecentClears:
                     for write in batch
                 ]
         return batch
+
+
+def _may_set(write: Write, clear: Write) -> bool:
+    if write.same_cells(clear) and write.mask and clear.mask:
+        return bool(int.from_bytes(write.data) & int.from_bytes(write.mask) & int.from_bytes(clear.mask))
+    return write.touches(clear)
 
 
 def _owed(address: str) -> str:

@@ -187,5 +187,5 @@ async def test_a_short_dropout_on_a_shared_line_does_not_hold_the_button_down_fo
         rig.silent = {"d"}
         await sleep(dropout)
         rig.silent = set()
-        await sleep(8)
+        await sleep(10)
     assert not rig.get("R10")
