@@ -1,1 +1,1 @@
-"""Read plans, the worker for one link, and change detection."""
+"""The worker of one link: who has the link next, its units, read plans, change detection and commands."""

@@ -9,7 +9,8 @@ from edge.links.line import Line
 from edge.polling.poller import Poller
 from edge.polling.presence import SHORTEST_PAUSE, PresenceTracker
 from edge.polling.scheduler import Kind, Work
-from edge.polling.signals.pulse import Pulse, RecentClears, left_set
+from edge.polling.signals.pulse import Pulse, left_set
+from edge.polling.signals.recent_clears import RecentClears
 from edge.polling.signals.records import Recorder, hand_over_records
 from edge.polling.signals.watchdog import Beat
 from edge.polling.turns import Claim, Turns

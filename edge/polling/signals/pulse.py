@@ -9,12 +9,11 @@ from dataclasses import dataclass
 
 from edge.commands.orders import Assignment
 from edge.commands.outcomes import describe
-from edge.polling.execute import SHOWS_WITHIN, read_back, unverified
+from edge.polling.execute import read_back, unverified
 from edge.polling.presence import LONGEST_PAUSE
 from edge.polling.scheduler import Kind
 from edge.polling.unit_access import UnitAccess
 from edge.protocols.device import Device
-from edge.protocols.memory import Write
 from edge.protocols.tag import Tag
 from edge.protocols.values import Shape, codec_for
 from edge.protocols.written import key_of
@@ -204,38 +203,6 @@ def _bits_meant(noted: str, devices: Sequence[Device]) -> dict[str, Device]:
     if not pulsed and len(others) != 1:
         raise ValueError(problem)
     return pulsed or others
-
-
-class RecentClears:
-    """A device that shows writes late would have a bit set again by the next read-and-write of its word."""
-
-    def __init__(self) -> None:
-        self._clears: list[tuple[Write, float]] = []
-
-    def note(self, batch: Sequence[Write], clears: Sequence[Write], now: float) -> None:
-        self._clears = [
-            (clear, until)
-            for clear, until in self._clears
-            if now < until and not any(_may_set(write, clear) for write in batch)
-        ] + [(write, now + SHOWS_WITHIN) for write in clears]
-
-    def kept_by(self, batch: Sequence[Write], device: Device, now: float) -> Sequence[Write]:
-        """The batch, made to write those bits as cleared whatever it reads."""
-        for clear, until in self._clears:
-            if now < until and not any(write.touches(clear) for write in batch):
-                batch = [
-                    write.along_with(clear)
-                    if write.same_cells(clear) and device.driver.rewrites(write)
-                    else write
-                    for write in batch
-                ]
-        return batch
-
-
-def _may_set(write: Write, clear: Write) -> bool:
-    if write.same_cells(clear) and write.mask and clear.mask:
-        return bool(int.from_bytes(write.data) & int.from_bytes(write.mask) & int.from_bytes(clear.mask))
-    return write.touches(clear)
 
 
 def _owed(address: str) -> str:
