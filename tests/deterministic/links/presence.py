@@ -2,7 +2,7 @@
 
 from itertools import groupby, pairwise
 
-from tests.deterministic.links.scenario import ALIVE
+from tests.deterministic.links.scenario import ACK, ALIVE, WRONG_ACK
 from tests.deterministic.timeline import Failure
 
 _AT_ONCE = 0.25
@@ -48,6 +48,10 @@ def _goes_offline(world, unit, run, back):
     devices = world.history.devices_of(unit, run[0].sent)
     in_a_scan, writes = 2 * (unit.link.retries + 1) * max(1, len(devices)), 0
     for count, frame in enumerate(run, 1):
+        if frame.meaning.writes and frame.meaning.words in ((ACK,), (WRONG_ACK,)):
+            run = run[count:]  # an ack belongs to a try whose reads were answered
+            yield from _goes_offline(world, unit, run, back) if run else ()
+            return
         writes += bool(frame.meaning.writes) or frame.meaning.kind == "stop"
         if max(0, writes - (not _begins_a_try(run[0]))) + max(0, (count - writes) // in_a_scan - 1) < 2:
             continue

@@ -64,7 +64,8 @@ def _is_check(frame):
 
 
 def _is_checked_by(last, frame):
-    return _is_check(last) and last.answered and (frame.meaning.writes or frame.meaning.words == (s.BITS,))
+    begins_a_turn = frame.meaning.writes or frame.meaning.words == (s.BITS,) or _record_of(frame)
+    return _is_check(last) and last.answered and begins_a_turn
 
 
 def _record_of(frame):
@@ -87,7 +88,7 @@ def _continues(frames, frame):
         # Sharp and MEWTOCOL write a bit without reading it. Modbus RTU may read before any write.
         may_read = frame.unit.link.protocol not in ("sharp-jw", "mewtocol")
         return is_raised or (may_read and last.meaning.kind == "read" and last.meaning.words == meaning.words)
-    record = _record_of(frames[0])
+    record = _record_of(next((each for each in frames if not _is_check(each)), last))
     return bool(record) and (_record_of(frame) == record or _is_check(frame)) and not last.meaning.writes
 
 

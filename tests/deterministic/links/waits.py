@@ -108,6 +108,8 @@ class Waits:
         detail = f"for {since.unit.name}, due at {due:.3f}, waited {until - due:.3f} s"
         counts = Counter()
         for turn in self._between(due + self._lead, until):
+            if turn.ended >= kept:  # a kill may have cut off the write that shows what it was for
+                break
             purpose = "check" if turn.is_resumed else turn.purpose
             if what == "watchdog" and self._is_a_stop_after_a_timeout(turn):
                 continue
