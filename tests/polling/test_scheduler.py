@@ -190,3 +190,28 @@ def test_one_offline_units_scan_makes_the_others_rest_and_its_clear_does_not(lin
     link.scheduler.unanswered(lost, 4, link.now)
     link.scheduler.remove(lost)
     assert link.turns(1) == turns
+
+
+@pytest.mark.parametrize(("misses", "turns"), [(1, "s"), (2, ""), (9, "s")])
+def test_now_and_then_a_scan_follows_an_unanswered_clear_at_once(link, misses, turns):
+    unit = link.new_unit(misses)
+    lost = link.add("a", Kind.CLEAR, unit=unit)
+    link.add("b", Kind.CLEAR, unit=unit)
+    link.add("s", Kind.SCAN, unit=unit, period=1)
+    link.scheduler.missed(lost, link.now)
+    assert link.turns(1) == turns
+
+
+def test_an_offline_unit_does_not_cut_into_a_healthy_scan(link):
+    link.add("d", Kind.SCAN, unit=link.new_unit(misses=2), period=1)
+    link.now = 10
+    link.add("s", Kind.SCAN, period=900, frames=3, tries=1)
+    assert link.turns(4) == "sssd"
+
+
+def test_a_watchdog_does_not_wait_for_the_round_to_end_after_another_units_timeout(link):
+    link.add("w", Kind.WATCHDOG, frames=1)
+    lost = link.add("d", Kind.WATCHDOG, unit=link.new_unit())
+    assert link.turns(1) == "w"
+    link.scheduler.unanswered(lost, 4, link.now)
+    assert link.turns(1) == "w"

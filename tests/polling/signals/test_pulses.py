@@ -2,6 +2,7 @@
 
 import asyncio
 from asyncio import sleep
+from types import SimpleNamespace
 
 import pytest
 
@@ -189,3 +190,51 @@ async def test_a_short_dropout_on_a_shared_line_does_not_hold_the_button_down_fo
         rig.silent = set()
         await sleep(10)
     assert not rig.get("R10")
+
+
+@pytest.mark.parametrize("during_a_try", [False, True])
+@virtual_time
+async def test_a_long_back_off_does_not_cost_a_clear_its_last_try(during_a_try):
+    async with polling(device_of([JOG]), device_of([SPEED], "other", station=3)) as rig:
+        rig.command("write", PRESS)
+        await sleep(1)
+        rig.silent = {"d"}
+        await sleep(200)
+        tries = count(rig, CLEAR)
+        while count(rig, CLEAR) == tries:
+            await sleep(0.1)
+        await sleep(0.5 if during_a_try else 5)
+        rig.silent = set()
+        await asyncio.wait_for(rig.worker.finish(), 3)
+    assert not rig.get("R10")
+
+
+@virtual_time
+async def test_the_result_does_not_wait_for_a_clear_that_a_back_off_holds_up():
+    async with polling(device_of([JOG | {"pulse": "55s"}]), device_of([SPEED], "other", station=3)) as rig:
+        pulse = rig.command("write", PRESS)
+        await sleep(1)
+        rig.silent = {"d"}
+        await sleep(60)
+        assert (pulse.result().status, count(rig, CLEAR)) == ("unknown", 0)
+
+
+@virtual_time
+async def test_a_clear_uses_the_settings_of_the_latest_reload():
+    tags = [JOG | {"address": "HR5.0"}]
+    async with polling(device_of(tags, protocol="modbus")) as rig:
+        pulse = rig.command("write", PRESS)
+        await sleep(1)
+        rig.reload(device_of(tags, protocol="modbus", write_functions="multiple"))
+        assert (await pulse).status == "ok"
+    assert [request[7] for request in rig.requests if request[7] != 3] == [6, 16]
+
+
+@virtual_time
+async def test_a_press_is_not_sent_if_its_unit_goes_offline_while_the_disk_takes_the_note():
+    async with polling(device_of([JOG], scan="100ms", timeout="100ms")) as rig:
+        await sleep(1)
+        rig.states["d"].memory._keeper = SimpleNamespace(changed=lambda _: None, secure=lambda: sleep(1.5))
+        rig.silent = {"d"}
+        outcome = await rig.command("write", PRESS)
+    assert (outcome.status, outcome.code, count(rig, SET)) == ("failed", "offline", 0)
