@@ -1,5 +1,6 @@
 """Rules that hold for any run are in `Host.check_rules`. Braces in ids expand as in a shell."""
 
+import asyncio
 import signal
 from itertools import count
 
@@ -8,6 +9,7 @@ import pytest
 from tests.support.broker import Broker, Listener, Relay, free_port, until
 from tests.support.sparkplug import Host, properties
 from tests.support.wire import packets
+from topics.sparkplug.values import decode
 
 SPEED = {"name": "speed", "address": "DT0", "type": "int16", "writable": True, "min": -100, "max": 3000}
 TAGS = [
@@ -382,3 +384,26 @@ async def test_check_warns_of_names_that_differ_by_case_and_keeps_our_folders_fr
     assert (code, output.count("differ only by case")) == (0, 2)
     plc.block["tags"] = [{**SPEED, "name": "Device Control/Stop"}]
     assert "keeps for itself" in (await plant.cli("check", plant.path))[1]
+
+
+async def test_a_device_that_a_reload_changes_is_not_born_before_it_has_values(plant, host):
+    plc = await plant.add("d", "mewtocol", [SPEED], timeout="60s")
+    await plant.start()
+
+    def births(kind):
+        return [each for each in plant.mqtt.messages if f"/{kind}/" in each.topic]
+
+    async def hold(request, replies):
+        await released.wait()
+        return replies
+
+    await until(lambda: births("DBIRTH"))
+    released, plc.server.intercept = asyncio.Event(), hold
+    plc.block["tags"] = [SPEED | {"description": "edited"}]
+    plant.reload()
+    await until(lambda: len(births("NBIRTH")) == 2)
+    released.set()
+    await until(lambda: len(births("DBIRTH")) == 2)
+    assert not any(
+        each.is_null for each in decode(births("DBIRTH")[-1].payload).metrics if each.name == "speed"
+    )

@@ -128,4 +128,22 @@ async def test_the_gap_between_frames_counts_against_a_flood():
     async with polling(device_of([SPEED], gap="100ms", publish="always", status_scan=0)) as rig:
         await sleep(1.5)
         await asyncio.gather(*(rig.command("write", {"values": {"speed": n}}, within=99) for n in range(200)))
+        await sleep(1)
     assert max(b["at"] - a["at"] for a, b in pairwise(rig.messages)) < 1.5
+
+
+@virtual_time
+async def test_a_fault_that_ends_before_a_written_tag_is_read_again_ends_for_the_other_frames_too():
+    tags = [{"name": "lamp", "address": "DO7", "writable": True}, {"name": "far", "address": "DI1"}]
+    device = device_of(
+        tags, protocol="savenet", terminals={1: "di", 7: "do"}, scan="5s", max_read=1, allow=["start"]
+    )
+    async with polling(device) as rig:
+        await rig.command("start")
+        await sleep(5.5)
+        rig.simulators["d"].running = False
+        await sleep(5)
+        rig.simulators["d"].running = True
+        await rig.command("write", {"values": {"lamp": 5}})
+        await sleep(6)
+    assert rig.history("far")[-2:] == ["the scan is stopped", 0]

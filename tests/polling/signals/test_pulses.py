@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.protocols.disk import Disk
 from tests.support.virtual import device_of, polling, virtual_time
 
 JOG = {"name": "jog", "address": "R10", "writable": True, "pulse": "2s"}
@@ -238,3 +239,22 @@ async def test_a_press_is_not_sent_if_its_unit_goes_offline_while_the_disk_takes
         rig.silent = {"d"}
         outcome = await rig.command("write", PRESS)
     assert (outcome.status, outcome.code, count(rig, SET)) == ("failed", "offline", 0)
+
+
+@virtual_time
+async def test_a_sharp_in_mode_0_is_cleared_though_the_disk_fails_during_the_pulse():
+    async with polling(device_of([JOG | {"address": "04000"}], protocol="sharp-jw")) as rig:
+        pulse = rig.command("write", PRESS)
+        await sleep(1)
+        assert rig.get("04000") and not rig.simulators["d"].permit
+        rig.states["d"].memory._keeper = Disk(SimpleNamespace(), "full")
+        assert ((await pulse).status, rig.get("04000"), rig.simulators["d"].permit) == ("ok", False, 0)
+
+
+@virtual_time
+async def test_a_slow_scan_shows_both_ends_of_a_pulse():
+    async with polling(device_of([JOG], scan="1h")) as rig:
+        await sleep(1)
+        await rig.command("write", PRESS)
+        await sleep(1)
+    assert rig.history("jog") == [False, True, False]

@@ -298,3 +298,33 @@ async def test_a_part_with_no_ack_is_stored_again_if_the_disk_hangs_and_then_und
         rig.event, memory._keeper = store, None
         await sleep(1)
     assert parts(rig) == [(1, 1)]
+
+
+@virtual_time
+async def test_a_record_that_a_reload_removes_while_it_is_read_is_not_stored():
+    async with polling(machine()) as rig:
+        await sleep(1)
+        rig.tamper = lambda request, _: (
+            rig.reload(device_of(TAGS)) if b"#RDF" in request and looks() else None
+        )
+        looks = iter([False, True, *[False] * 99]).__next__
+        make(rig, 1)
+        await sleep(1)
+    assert (rig.events, rig.get("DT1")) == ([], 0)
+
+
+@virtual_time
+async def test_a_trigger_that_a_scan_withholds_does_not_pass_for_a_fresh_one():
+    tags = [{"name": "done", "address": "R0"}, {"name": "other", "address": "R1", "writable": True}, TAGS[2]]
+    record = {"name": "part", "trigger": "done", "tags": ["serial"]}
+    async with polling(device_of(tags, records=[record], status_scan=0)) as rig:
+        await sleep(1.5)
+        rig.set("R0", True)
+        (unit,) = rig.worker._units.values()
+        unit._recorders[0]._claim.hurry(0)  # as after a lost frame, it knows more than the last scan
+        await sleep(0.4)
+        rig.latency = 0.1
+        await sleep(0.15)
+        await rig.command("write", {"values": {"other": True}})
+        await sleep(3)
+    assert len(rig.events) == 1

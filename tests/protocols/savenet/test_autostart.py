@@ -1,4 +1,5 @@
 import asyncio
+from types import SimpleNamespace
 
 import pytest
 
@@ -127,3 +128,30 @@ async def test_a_halt_after_a_power_cut_has_no_autostart_ahead_of_it(caplog, act
         assert (await rig.command(action)).status == "ok"
         await asyncio.sleep(60)
         assert (rig.simulators["d"].running, caplog.text.count(STARTED)) == (False, 1)
+
+
+@pytest.mark.parametrize("noticed", [True, False])
+@virtual_time
+async def test_the_worker_gives_each_device_of_a_gateway_its_autostart(noticed):
+    other = device_of([{"name": "horn", "address": "DO7.1", "writable": True}], "e", "savenet", scan="60s")
+    async with polling(gateway_with_autostart(), other) as rig:
+        await asyncio.sleep(5)
+        cut_the_power(rig, noticed=noticed)
+        assert (await rig.command("write", {"values": {"horn": True}}, "e")).status == "ok"
+    assert rig.simulators["d"].running
+
+
+@virtual_time
+async def test_a_replaced_device_starts_nothing_for_a_command_that_waited_for_the_disk():
+    def gateway():
+        tags = [{"name": "jog", "address": "DO7.0", "writable": True, "pulse": "1s"}]
+        return device_of(tags, protocol="savenet", terminals={7: "do"}, autostart=True, scan="60s")
+
+    async with polling(gateway()) as rig:
+        await asyncio.sleep(5)
+        rig.states["d"].memory._keeper = SimpleNamespace(changed=id, secure=lambda: asyncio.sleep(0.1))
+        cut_the_power(rig, noticed=True)
+        outcome = rig.command("write", {"values": {"jog": True}})
+        await asyncio.sleep(0.05)
+        rig.reload(gateway(), read_only=True)
+        assert ((await outcome).code, rig.simulators["d"].running) == ("read_only", False)
