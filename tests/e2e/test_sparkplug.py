@@ -388,7 +388,7 @@ async def test_check_warns_of_names_that_differ_by_case_and_keeps_our_folders_fr
 
 async def test_a_device_that_a_reload_changes_is_not_born_before_it_has_values(plant, host):
     plc = await plant.add("d", "mewtocol", [SPEED], timeout="60s")
-    await plant.start()
+    await plant.start(wait=False)
 
     def births(kind):
         return [each for each in plant.mqtt.messages if f"/{kind}/" in each.topic]
