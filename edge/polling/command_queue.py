@@ -110,7 +110,7 @@ class CommandQueue:
                 return None
             if claim.gives_up and unit.presence.misses:
                 return Outcome("failed", "offline", f"{poller.device.name} is silent, and a stop is waiting")
-            return await _begin(unit, poller, claim)
+            return await _begin(unit, claim)
 
         try:
             outcome = await RunningCommand(order, poller.device, unit, line, finish).run(prepare)
@@ -122,14 +122,15 @@ class CommandQueue:
                 each.scan_soon()
 
 
-async def _begin(unit: Unit, poller: Poller, claim: Claim) -> Outcome | None:
+async def _begin(unit: Unit, claim: Claim) -> Outcome | None:
     """A link that has closed may mean a power cut, which a write must not hide."""
-    try:
-        await poller.begin(claim)
-    except Exception as error:
-        unit.report(poller.device, "preparing the device", error)
-        if is_silence(error):
-            return Outcome("failed", *describe(error))
+    for poller in unit.pollers:
+        try:
+            await poller.begin(claim)
+        except Exception as error:
+            unit.report(poller.device, "preparing the device", error)
+            if is_silence(error):
+                return Outcome("failed", *describe(error))
     return None
 
 

@@ -83,3 +83,28 @@ async def test_a_false_that_ends_no_pulse_is_not_written_again():
         rig.set("HR5", 1)
         await rig.command("write", {"values": {"b": True}})
     assert rig.get("HR5") == 0x201
+
+
+@pytest.mark.parametrize(("value", "word"), [(0, 0x200), (1, 0x201)])
+@virtual_time
+async def test_a_write_of_the_whole_word_ends_that_care_only_if_it_sets_the_bit(value, word):
+    both = {"name": "both", "address": "HR4", "type": "uint32", "writable": True}
+    async with polling(device_of([bit("a", 0, pulse="1s"), bit("b", 9), both], protocol="modbus")) as rig:
+        late(rig)
+        for values in ({"a": True}, {"both": value}, {"b": True}):
+            await rig.command("write", {"values": values})
+        await sleep(1)
+    assert rig.get("HR5") == word
+
+
+@virtual_time
+async def test_a_press_whose_reply_is_lost_is_not_cut_short_by_the_clear_before_it():
+    tags = [bit("a", 0, pulse="2s"), bit("b", 9)]
+    async with polling(device_of(tags, protocol="modbus", timeout="200ms")) as rig:
+        await rig.command("write", {"values": {"a": True}})
+        rig.tamper = lambda request, reply: (
+            [(1e6, reply)] if request[7:] == bytes.fromhex("0600050001") else None
+        )
+        rig.command("write", {"values": {"a": True}})
+        await rig.command("write", {"values": {"b": True}})
+        assert rig.get("HR5") == 0x201

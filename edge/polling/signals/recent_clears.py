@@ -32,6 +32,9 @@ class RecentClears:
 
 
 def _may_set(write: Write, clear: Write) -> bool:
-    if write.same_cells(clear) and write.mask and clear.mask:
-        return bool(int.from_bytes(write.data) & int.from_bytes(write.mask) & int.from_bytes(clear.mask))
-    return write.touches(clear)
+    """Whether it puts a 1 in the cleared bit. A clear is of one cell, and the write may be of several."""
+    if not write.touches(clear):
+        return False
+    start = (clear.cell - write.cell) * write.area.width
+    ones = write.over(bytes(len(write.data)))[start : start + len(clear.data)]
+    return clear.over(ones) != ones

@@ -155,3 +155,12 @@ async def test_a_replaced_device_starts_nothing_for_a_command_that_waited_for_th
         await asyncio.sleep(0.05)
         rig.reload(gateway(), read_only=True)
         assert ((await outcome).code, rig.simulators["d"].running) == ("read_only", False)
+
+
+@virtual_time
+async def test_autostart_goes_before_a_start_through_another_device():
+    other = device_of([{"name": "horn", "address": "DO7.1"}], "e", "savenet", scan="60s", allow=["start"])
+    async with polling(gateway_with_autostart(), other) as rig:
+        await asyncio.sleep(5)
+        cut_the_power(rig, noticed=True)
+        assert (await rig.command("start", device="e")).status == "ok"
