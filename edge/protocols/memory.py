@@ -81,18 +81,8 @@ class Write:
         """Areas are compared by name, since the other may be that of another device on the same unit."""
         return (self.area.name, self.cells) == (other.area.name, other.cells)
 
-    def touches(self, other: "Write") -> bool:
-        """Whether both may change the same bit."""
-        if self.same_cells(other) and self.mask and other.mask:
-            return bool(int.from_bytes(self.mask) & int.from_bytes(other.mask))
-        return (
-            self.area.name == other.area.name
-            and self.cell < other.cells.stop
-            and other.cell < self.cells.stop
-        )
-
     def along_with(self, other: "Write") -> "Write":
-        """One write for two masked ones of the same cells."""
+        """One write for two masked ones of the same cells. Where both name a bit, the other wins."""
         assert self.mask and other.mask
         mask = bytes(ours | theirs for ours, theirs in zip(self.mask, other.mask, strict=True))
         return Write(self.area, self.cell, other.over(self.data), mask)

@@ -108,3 +108,18 @@ async def test_a_press_whose_reply_is_lost_is_not_cut_short_by_the_clear_before_
         rig.command("write", {"values": {"a": True}})
         await rig.command("write", {"values": {"b": True}})
         assert rig.get("HR5") == 0x201
+
+
+@pytest.mark.parametrize(
+    ("keys", "value", "word"),
+    [({"type": "uint32", "bits": "1-3"}, 1, 2), ({"type": "string", "length": 3}, "", 0)],
+)
+@virtual_time
+async def test_nor_does_a_write_of_part_of_several_words(keys, value, word):
+    wide = {"name": "wide", "address": "HR4", "writable": True, **keys}
+    async with polling(device_of([bit("a", 0, pulse="1s"), wide], protocol="modbus")) as rig:
+        late(rig)
+        for values in ({"a": True}, {"wide": value}):
+            assert (await rig.command("write", {"values": values})).status == "ok"
+        await sleep(1)
+    assert rig.get("HR5") == word

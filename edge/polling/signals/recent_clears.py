@@ -20,21 +20,24 @@ class RecentClears:
 
     def kept_by(self, batch: Sequence[Write], device: Device, now: float) -> Sequence[Write]:
         """The batch, made to write those bits as cleared whatever it reads."""
-        for clear, until in self._clears:
-            if now < until and not any(write.touches(clear) for write in batch):
-                batch = [
-                    write.along_with(clear)
-                    if write.same_cells(clear) and device.driver.rewrites(write)
-                    else write
-                    for write in batch
-                ]
-        return batch
+        kept = list(batch)
+        for index, write in enumerate(batch):
+            for clear, until in self._clears:
+                if now < until and device.driver.rewrites(write) and (wide := _over_cells_of(write, clear)):
+                    kept[index] = wide.along_with(kept[index])
+        return kept
+
+
+def _over_cells_of(write: Write, clear: Write) -> Write | None:
+    """The clear as a write of all of the other's cells, if its own cell is among them."""
+    if clear.area.name != write.area.name or clear.cell not in write.cells:
+        return None
+    before, size = bytes((clear.cell - write.cell) * write.area.width), len(write.data)
+    mask = before + (clear.mask or b"\xff" * len(clear.data))
+    return Write(write.area, write.cell, bytes(size), mask.ljust(size, b"\0"))
 
 
 def _may_set(write: Write, clear: Write) -> bool:
-    """Whether it puts a 1 in the cleared bit. A clear is of one cell, and the write may be of several."""
-    if not write.touches(clear):
-        return False
-    start = (clear.cell - write.cell) * write.area.width
-    ones = write.over(bytes(len(write.data)))[start : start + len(clear.data)]
-    return clear.over(ones) != ones
+    """Whether it puts a 1 in the cleared bit."""
+    wide, ones = _over_cells_of(write, clear), write.over(bytes(len(write.data)))
+    return wide is not None and wide.over(ones) != ones
