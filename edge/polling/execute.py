@@ -33,15 +33,14 @@ async def execute(order: Order, device: Device, line: Line, send: Send) -> Outco
         rewritten: dict[tuple[Area, int], list[Assignment]] = {}
         for batch in _batches(order.assignments, device):
             parts = [each for each in batch if device.driver.rewrites(each.write)]
-            earlier = [
-                done for each in parts for done in rewritten.get((each.write.area, each.write.cell), ())
-            ]
+            places = [((each.write.area, cell), each) for each in parts for cell in each.write.cells]
+            earlier = {done.tag.name: done for place, _ in places for done in rewritten.get(place, ())}
             if earlier:
-                await _wait_until_shown(earlier, device, line)
+                await _wait_until_shown(list(earlier.values()), device, line)
             await send(batch)
             written |= {each.tag.name: each.value for each in batch}
-            for each in parts:
-                rewritten.setdefault((each.write.area, each.write.cell), []).append(each)
+            for place, each in places:
+                rewritten.setdefault(place, []).append(each)
     except Exception as error:
         return failure(error, line, written)
     lasting = [each for each in order.assignments if not each.starts_a_pulse]
