@@ -30,17 +30,22 @@ async def execute(order: Order, device: Device, line: Line, send: Send) -> Outco
         if isinstance(order, ActionOrder):
             with line.turn.unbroken():
                 return Outcome("ok", values=await order.operation(line))
-        rewritten: dict[tuple[Area, int], list[Assignment]] = {}
+        parts: dict[tuple[Area, int], list[Assignment]] = {}
         for batch in _batches(order.assignments, device):
-            parts = [each for each in batch if device.driver.rewrites(each.write)]
-            places = [((each.write.area, cell), each) for each in parts for cell in each.write.cells]
-            earlier = {done.tag.name: done for place, _ in places for done in rewritten.get(place, ())}
+            places = [
+                ((each.write.area, cell), each)
+                for each in batch
+                if each.write.mask
+                for cell in each.write.cells
+            ]
+            reread = (place for place, each in places if device.driver.rewrites(each.write))
+            earlier = {done.tag.name: done for place in reread for done in parts.get(place, ())}
             if earlier:
                 await _wait_until_shown(list(earlier.values()), device, line)
             await send(batch)
             written |= {each.tag.name: each.value for each in batch}
             for place, each in places:
-                rewritten.setdefault(place, []).append(each)
+                parts.setdefault(place, []).append(each)
     except Exception as error:
         return failure(error, line, written)
     lasting = [each for each in order.assignments if not each.starts_a_pulse]

@@ -126,10 +126,11 @@ async def test_nor_does_a_write_of_part_of_several_words(keys, value, word):
 
 
 @pytest.mark.parametrize("values", [{"a": True, "wide": 1}, {"wide": 1, "a": True}])
+@pytest.mark.parametrize("mask_write", [False, True])
 @virtual_time
-async def test_two_tags_of_one_command_that_share_a_word_and_begin_at_different_ones_both_stay(values):
+async def test_two_tags_of_one_command_that_share_a_word_and_begin_apart_both_stay(values, mask_write):
     wide = {"name": "wide", "address": "HR4", "writable": True, "type": "uint32", "bits": "1-3"}
-    async with polling(device_of([bit("a", 0), wide], protocol="modbus")) as rig:
+    async with polling(device_of([bit("a", 0), wide], protocol="modbus", mask_write=mask_write)) as rig:
         late(rig)
         assert (await rig.command("write", {"values": values})).status == "ok"
         await sleep(1)
