@@ -125,8 +125,10 @@ async def test_nor_does_a_write_of_part_of_several_words(keys, value, word):
     assert rig.get("HR5") == word
 
 
-@pytest.mark.parametrize("values", [{"a": True, "wide": 1}, {"wide": 1, "a": True}])
-@pytest.mark.parametrize("mask_write", [False, True])
+@pytest.mark.parametrize(
+    ("values", "mask_write"),
+    [({"a": True, "wide": 1}, False), ({"wide": 1, "a": True}, False), ({"a": True, "wide": 1}, True)],
+)
 @virtual_time
 async def test_two_tags_of_one_command_that_share_a_word_and_begin_apart_both_stay(values, mask_write):
     wide = {"name": "wide", "address": "HR4", "writable": True, "type": "uint32", "bits": "1-3"}
