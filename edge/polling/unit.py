@@ -76,14 +76,14 @@ class Unit:
         self, device: Device, line: Line, batch: Sequence[Write], clears: Sequence[Write] = ()
     ) -> None:
         """One write with the frames that it needs, in one turn. `clears` are its parts that end pulses."""
-        before = line.confirmed + line.unsure
+        confirmed, unsure = line.confirmed, line.unsure
         try:
             with line.turn.unbroken():
                 await line.turn.take()
                 await device.driver.write(line, self._recent_clears.kept_by(batch, device, self.clock()))
         finally:
-            if line.confirmed + line.unsure > before:
-                self._recent_clears.note(batch, clears, self.clock())
+            if line.confirmed > confirmed or line.unsure > unsure:  # an unsure clear is repeated anyway
+                self._recent_clears.note(batch, clears if line.confirmed > confirmed else (), self.clock())
 
     def changed(self, writes: Sequence[Write] | None) -> None:
         """A command or a clear may have changed these cells or, with None, who knows which."""

@@ -18,7 +18,7 @@ def test_seeds_pass(first):
     assert not found, "\n".join(["`python -m tests.deterministic.links SEED` shows each", *found])
 
 
-@pytest.mark.parametrize("seed", [867, 1074, 1674, 1976, 3764, 4703])
+@pytest.mark.parametrize("seed", [867, 1074, 1674, 1976, 3764, 4703, 9892])
 def test_seeds_that_found_a_fault_pass(seed):
     assert not simulate(scenario_of(seed)).failure
 
